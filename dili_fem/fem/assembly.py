@@ -45,11 +45,7 @@ def add_vector(form: fem.Form | None, local: Array) -> Array:
 
 def local_matrix(form: fem.Form) -> scipy.sparse.csr_array:
     """This rank's cells' share of a bilinear form, between local vectors."""
-    rows, columns = (
-        (space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts)
-        * space.dofmap.index_map_bs
-        for space in form.function_spaces
-    )
+    rows, columns = (Ghosts(space).local for space in form.function_spaces)
     # Columns past this rank's dofs are there for other ranks' shares, and stay zero.
     return scipy.sparse.csr_array(fem.assemble_matrix(form).to_scipy(ghosted=True))[:rows, :columns]
 

@@ -19,7 +19,7 @@ from dili_fem.fem.forms import compiled, depends, derivative, simplified, switch
 from dili_fem.fem.newton import Newton
 from dili_fem.fem.spaces import Unknowns
 from dili_fem.fem.system import Blueprint, System
-from dili_fem.parallel.layout import Array
+from dili_fem.parallel.layout import Array, summed
 from dili_fem.parallel.solvers import PetscOptions
 
 _KEPT_SYSTEMS = 32  # factorisations held at once; further stages share one and repeat theirs
@@ -228,12 +228,9 @@ class Equation:
         """Solve on the free dofs. With a zero mean, project as a Lagrange multiplier would."""
         if self._weights is None:
             return system.solver.solve(self._free(rhs), transpose)
-        balanced = rhs - self._weights * self._summed(rhs.sum())
+        balanced = rhs - self._weights * summed(self._comm, rhs.sum())
         solution = system.solver.solve(self._free(balanced), transpose)
-        return solution - self._summed(float(self._weights @ solution))
-
-    def _summed(self, local: float) -> float:
-        return self._comm.allreduce(float(local)) if self._comm.size > 1 else local
+        return solution - summed(self._comm, self._weights @ solution)
 
     def _free(self, x: Array) -> Array:
         x[self._fixed] = 0.0

@@ -18,7 +18,7 @@ from dili_fem.fem.experiments import Experiment, Observer, listed, readings
 from dili_fem.fem.forms import checked, compiled
 from dili_fem.fem.observers import Functionals, PointSensors
 from dili_fem.fem.spaces import Unknowns
-from dili_fem.parallel.layout import Array
+from dili_fem.parallel.layout import Array, summed
 
 
 class StagedModel:
@@ -84,7 +84,7 @@ class StagedModel:
                 stage.equation.solve(stage, self._guess)
                 for reading in found:
                     reading.add_to(data, reading.probes.values(stage.u))
-        return self._summed(data)
+        return summed(self._comm, data)
 
     def jacobian(self, dm: Array) -> Array:
         self._unknowns.set_direction(dm)
@@ -95,7 +95,7 @@ class StagedModel:
                 change = stage.equation.linearised(stage, change)
                 for reading in found:
                     reading.add_to(data, reading.probes.jacobian(stage.u, change))
-        return self._summed(data)
+        return summed(self._comm, data)
 
     def adjoint(self, weights: Array) -> Array:
         ghosts, gradient = self._symbols.ghosts, self._unknowns.zeros()
@@ -117,11 +117,6 @@ class StagedModel:
         spaces = self._symbols.space, *self._unknowns.spaces
         blocked = any(space.dofmap.bs > 1 for space in spaces)  # DOLFINx needs square blocks
         return nullcontext() if others or blocked else first.equation.holding_sensitivity(first)
-
-    def _summed(self, local: Array) -> Array:
-        if self._comm.size > 1:
-            self._comm.Allreduce(MPI.IN_PLACE, local)
-        return local
 
     def _prepare(self, m: Array) -> None:
         """Set the solvers up near `m`, off any special value at which a term would vanish."""
@@ -157,7 +152,7 @@ class StagedModel:
 
         def evaluate() -> Array:
             _ = self.state
-            values = self._summed(np.array([local_scalar(form) for form in forms]))
+            values = summed(self._comm, [local_scalar(form) for form in forms])
             return values if isinstance(given, Sequence) else values[0]
 
         return evaluate

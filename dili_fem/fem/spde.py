@@ -18,9 +18,9 @@ from dili_fem.errors import InputError
 from dili_fem.fem.assembly import MatrixAssembler
 from dili_fem.fem.spaces import FieldValues, OnSpace
 from dili_fem.parallel.failures import on_root
+from dili_fem.parallel.inverses import inverse, inverse_sum
 from dili_fem.parallel.layout import Array
-from dili_fem.parallel.operators import Operator, shell_matrix
-from dili_fem.parallel.substructure import Solver, constant_solver
+from dili_fem.parallel.operators import Action, Operator, shell_matrix
 
 _FRACTIONAL_ERROR = 3e-3  # relative, in the deviation of every mode
 
@@ -53,21 +53,21 @@ class SpdeField(OnSpace):
         whole, fraction = divmod(round(power, 9), 1)
         bounds = _mass_bounds(element.basix_element)
 
-        def solver(matrix: PETSc.Mat) -> Solver:
-            PETSc.garbage_cleanup(mesh.comm)  # the last shift's matrix
-            return constant_solver(matrix, "dili_prior_", mesh.topology.dim)
-
-        self._stages: list[list[tuple[float, Solver]]] = []
+        dimension = mesh.topology.dim
+        self._stages: list[Action] = []
         if whole:
-            self._stages += [[(1.0, solver(operator))]] * int(whole)
+            self._stages += [inverse(mesh.comm, operator, dimension)] * int(whole)
         if fraction:
             largest = _largest_eigenvalue(operator, mass, bounds[0])
-            terms = on_root(
+            weights, shifts = on_root(
                 mesh.comm, lambda: partial_fractions(fraction, largest, _FRACTIONAL_ERROR)
             )
-            self._stages.append([])
-            for weight, shift.value in zip(*terms, strict=True):
-                self._stages[-1].append((weight, solver(assembler.matrix())))
+
+            def shifted(index: int) -> PETSc.Mat:
+                shift.value = shifts[index]
+                return assembler.matrix()
+
+            self._stages.append(inverse_sum(mesh.comm, weights.tolist(), shifted, dimension))
         self._root = MassRoot(mass, self.layout, bounds, self._MASS_ERROR)
         self._mass, self._scale = Operator(mass), scale
 
@@ -82,12 +82,9 @@ class SpdeField(OnSpace):
         """`L` as a matrix-free PETSc matrix, with `mult` and `multTranspose`."""
         return shell_matrix(self.layout, self.apply, self.apply_transpose)
 
-    def _solve(self, x: Array, stages: list[list[tuple[float, Solver]]]) -> Array:
-        for index, terms in enumerate(stages):
-            rhs = self._mass.apply(x) if index else self._scale * x
-            x = np.zeros_like(rhs)
-            for weight, solver in terms:
-                x += weight * solver.solve(rhs)
+    def _solve(self, x: Array, stages: list[Action]) -> Array:
+        for index, stage in enumerate(stages):
+            x = stage(self._mass.apply(x) if index else self._scale * x)
         return x
 
 

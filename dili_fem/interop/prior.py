@@ -14,10 +14,10 @@ from dili_fem.bayes.functions import MassRoot
 from dili_fem.bayes.priors import DENSE_LIMIT, DenseRoot
 from dili_fem.errors import InputError, SolveError
 from dili_fem.interop.backends import Backend
+from dili_fem.parallel.inverses import inverse
 from dili_fem.parallel.layout import Array, Layout
 from dili_fem.parallel.operators import Action, Operator
 from dili_fem.parallel.streams import Stream
-from dili_fem.parallel.substructure import constant_solver
 
 _MASS_BOUNDS = (0.25, 2.5)  # hold for the usual elements; MassRoot widens them for the others
 _ROUND_OFF, _TOLERANCE = 1e-9, 1e-5
@@ -73,7 +73,7 @@ class AdaptedPrior:
         return [] if any(matrix is None for matrix in found) else found
 
     def _solved(self, matrix: Any, white: Layout, factor: MassRoot | Operator) -> _Root:
-        solve = constant_solver(matrix, "dili_prior_", self._backend.dimension).solve
+        solve = inverse(self.layout.comm, matrix, self._backend.dimension)
         return _Root(
             white, lambda v: solve(factor.apply(v)), lambda g: factor.apply_transpose(solve(g))
         )

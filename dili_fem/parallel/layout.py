@@ -13,6 +13,14 @@ type Array = NDArray[np.float64]
 type Indices = NDArray[np.int64]
 
 
+def summed(comm: MPI.Comm, local: Any) -> Array:
+    """The sum over ranks of a number or a small array: one reduction."""
+    total = np.array(local, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
 class Layout:
     """The entries of a distributed vector that this rank owns.
 
@@ -27,7 +35,6 @@ class Layout:
         self.local_size = len(self.indices)
         self._counts = comm.allgather(self.local_size)
         self.size: int = sum(self._counts)
-        self._serial = comm.size == 1
 
     @classmethod
     def split(cls, comm: MPI.Comm, size: int) -> Self:
@@ -55,11 +62,7 @@ class Layout:
         return cls(parts[0].comm, np.concatenate(indices))
 
     def sum(self, local: Any) -> Array:
-        """The sum over ranks of a small array: one reduction."""
-        total = np.array(local, dtype=float, order="C")
-        if not self._serial:
-            self.comm.Allreduce(MPI.IN_PLACE, total)
-        return total
+        return summed(self.comm, local)
 
     def dot(self, a: Array, b: Array) -> float:
         return float(self.sum(a @ b))

@@ -17,18 +17,18 @@ _PLAIN_FACTOR = {1: 10**9, 2: 8_000, 3: 1_500}
 _ANY_FACTOR = {1: 10**9, 2: 60_000, 3: 12_000}
 _REUSED_PLAIN_FACTOR = {1: 10**9, 2: 1_500_000, 3: 15_000}
 _REUSED_ANY_FACTOR = {1: 10**9, 2: 2_000_000, 3: 60_000}
+_COARSEST_GRID = {1: 1_500, 2: 1_500, 3: 500}  # a larger one saves iterations, but is factored
 
 # Each solve starts from zero, and the interpolation comes from the first matrix, which the
 # caller fixes. So a solution depends on the matrix alone, not on those that came before.
-MULTIGRID: PetscOptions = {
+_MULTIGRID: PetscOptions = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-10,
     "ksp_max_it": 500,
     "pc_type": "gamg",
     "pc_gamg_reuse_interpolation": "true",
-    "pc_gamg_aggressive_coarsening": 0,
     "pc_gamg_threshold": 0.01,
-    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_mis_k_minimum_degree_ordering": "true",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
@@ -58,7 +58,7 @@ def default_options(traits: Traits, size: int, ranks: int) -> PetscOptions:
     plain = (_REUSED_PLAIN_FACTOR if traits.reused else _PLAIN_FACTOR)[traits.dimension]
     direct = (_REUSED_ANY_FACTOR if traits.reused else _ANY_FACTOR)[traits.dimension]
     if traits.elliptic and size > direct:
-        return MULTIGRID
+        return _multigrid(traits)
     has = PETSc.Sys.hasExternalPackage
     kind = "cholesky" if traits.symmetric else "lu"
     ordering = "metisnd" if has("metis") else "nd"
@@ -84,6 +84,10 @@ def default_options(traits: Traits, size: int, ranks: int) -> PetscOptions:
         copies = {f"redundant_{key}": value for key, value in sequential.items()}
         return {**options, "pc_type": "redundant", **copies}
     return options | sequential
+
+
+def _multigrid(traits: Traits) -> dict[str, str | int | float | None]:
+    return {**_MULTIGRID, "pc_gamg_coarse_eq_limit": _COARSEST_GRID[traits.dimension]}
 
 
 def overridden(prefix: str) -> bool:
@@ -157,5 +161,5 @@ def _companions(method: str, traits: Traits, ranks: int) -> dict[str, str | int 
             **({"pc_factor_mat_solver_type": package} if package else {}),
         }
     if method == "gamg" and traits.symmetric:
-        return dict(MULTIGRID)
-    return {"ksp_type": "cg" if traits.elliptic else "gmres", "ksp_rtol": MULTIGRID["ksp_rtol"]}
+        return _multigrid(traits)
+    return {"ksp_type": "cg" if traits.elliptic else "gmres", "ksp_rtol": _MULTIGRID["ksp_rtol"]}

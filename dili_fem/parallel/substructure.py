@@ -6,7 +6,6 @@ Here each rank factors its own subdomain sequentially, and one reduction joins t
 """
 
 from contextlib import suppress
-from typing import Protocol
 
 from mpi4py import MPI
 
@@ -15,47 +14,12 @@ import scipy.linalg
 import scipy.sparse
 from petsc4py import PETSc
 
+from dili_fem.parallel.factors import cholesky, elimination_order, own_rows
 from dili_fem.parallel.layout import Array, Indices
 from dili_fem.parallel.operators import through
-from dili_fem.parallel.solvers import LinearSolver, Traits, default_options, overridden
-
-_LARGEST_INTERFACE = 2000  # every rank holds a dense matrix of this size
-_LARGEST_BARE = 20_000  # rows; beyond that, a KSP's overhead no longer shows
 
 
-class Solver(Protocol):
-    def solve(self, rhs: Array) -> Array: ...
-
-
-def constant_solver(matrix: PETSc.Mat, prefix: str, dimension: int) -> Solver:
-    """The fastest solver for many solves with one symmetric positive definite matrix."""
-    traits = Traits(dimension, reused=True)
-    ranks = matrix.comm.size
-    local = default_options(traits, matrix.size[0] // ranks, 1)
-    plain = not overridden(prefix) and local.get("pc_factor_mat_solver_type") == "petsc"
-    if plain and ranks == 1 and matrix.size[0] <= _LARGEST_BARE:
-        return _Bare(LinearSolver(matrix, prefix, traits).ksp.pc.getFactorMatrix())
-    if plain and ranks > 1:
-        interface = _interface(matrix)
-        if 0 < len(interface) <= _LARGEST_INTERFACE:
-            return Substructured(matrix, interface, str(local["pc_factor_mat_ordering_type"]))
-    return LinearSolver(matrix, prefix, traits)
-
-
-class _Bare:
-    """A small factor on one rank, without the checks and copies of a KSP."""
-
-    def __init__(self, factor: PETSc.Mat) -> None:
-        self._factor, self._arrays = factor, np.zeros((2, factor.size[0]))
-        self._vectors = [PETSc.Vec().createWithArray(a, comm=factor.comm) for a in self._arrays]
-
-    def solve(self, rhs: Array) -> Array:
-        self._arrays[0] = rhs
-        self._factor.solve(*self._vectors)
-        return self._arrays[1].copy()
-
-
-def _interface(matrix: PETSc.Mat) -> Indices:
+def interface_rows(matrix: PETSc.Mat) -> Indices:
     """The rows that couple to a higher rank's: without them the subdomains fall apart."""
     first, last = matrix.getOwnershipRange()
     starts, columns, _ = matrix.getValuesCSR()
@@ -72,11 +36,12 @@ class Substructured:
     interface, and a backward sweep.
     """
 
-    def __init__(self, matrix: PETSc.Mat, interface: Indices, ordering: str) -> None:
-        self._comm = matrix.comm.tompi4py()
+    def __init__(
+        self, comm: MPI.Comm, matrix: PETSc.Mat, interface: Indices, ordering: str
+    ) -> None:
+        self._comm = comm
         first, last = matrix.getOwnershipRange()
-        starts, columns, values = matrix.getValuesCSR()
-        rows = scipy.sparse.csr_array((values, columns, starts), (last - first, matrix.size[1]))
+        rows = own_rows(matrix)
         self._mine = np.flatnonzero((interface >= first) & (interface < last))
         self._border = interface[self._mine] - first
         schur = np.zeros((len(interface), len(interface)))
@@ -85,8 +50,7 @@ class Substructured:
 
         interior = np.setdiff1d(np.arange(last - first), self._border)
         if len(interior):
-            block = _sequential(rows[interior][:, first + interior])
-            interior = interior[block.getOrdering(ordering)[0].indices]
+            interior = interior[elimination_order(rows[interior][:, first + interior], ordering)]
         self._interior, rows = interior, rows[interior]
         coupling = rows[:, interface]
         self._touched = np.unique(coupling.indices)
@@ -96,7 +60,7 @@ class Substructured:
             [rows[:, first + interior], coupling],
             [coupling.T, scipy.sparse.csr_array(schur[corner])],
         ]
-        self._factor = _cholesky(scipy.sparse.block_array(blocks, format="csr"))
+        self._factor = cholesky(scipy.sparse.block_array(blocks, format="csr"))
         self._source, self._target = self._factor.createVecs()
         self._trailing = self._trailing_block()
 
@@ -137,17 +101,6 @@ class Substructured:
         return solution
 
 
-def _cholesky(matrix: scipy.sparse.csr_array) -> PETSc.Mat:
-    """The factor alone, in the matrix's own order."""
-    pc = PETSc.PC().create(PETSc.COMM_SELF)
-    pc.setOperators(_sequential(matrix))
-    pc.setType("cholesky")
-    pc.setFactorSolverType("petsc")
-    pc.setFactorOrdering("natural")
-    pc.setUp()
-    return pc.getFactorMatrix()
-
-
 def _stored_corner(factor: PETSc.Mat, count: int) -> Array:
     """The last rows and columns of `L = Uᵀ D^½`.
 
@@ -160,9 +113,3 @@ def _stored_corner(factor: PETSc.Mat, count: int) -> Array:
         columns, values = factor.getRow(first + index)
         row[columns - first] = values
     return (np.eye(count) - np.triu(rows, 1)).T / np.sqrt(np.diag(rows))
-
-
-def _sequential(matrix: scipy.sparse.csr_array) -> PETSc.Mat:
-    matrix.sort_indices()
-    csr = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
-    return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=PETSc.COMM_SELF)
