@@ -20,22 +20,17 @@ def descending_eigh(layout: Layout, matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def principal_axes(layout: Layout, rows: Array, floor: float) -> tuple[Array, Array]:
-    """The eigenvalues of `rowsᵀ rows` above `floor`, with their eigenvectors (rows)."""
+def principal_axes(layout: Layout, rows: Array, floor: float, most: int) -> tuple[Array, Array]:
+    """The eigenvalues of `rowsᵀ rows` above `floor`, and the first `most` eigenvectors (rows)."""
     values, vectors = descending_eigh(layout, layout.sum(rows @ rows.T))
-    kept = values > max(floor, 1e-14 * values.max(initial=0.0))
-    axes = (vectors[kept] / np.sqrt(values[kept])[:, None]) @ rows
-    return values[kept], _polished(layout, axes)
-
-
-def extension(layout: Layout, basis: Array, rows: Array) -> Array:
-    """An orthonormal basis of what the unit vectors `rows` add to the orthonormal `basis`."""
-    _, added = principal_axes(layout, rows - layout.sum(rows @ basis.T) @ basis, 1e-10)
-    added -= layout.sum(added @ basis.T) @ basis
-    return _polished(layout, added)
+    values = values[values > max(floor, 1e-14 * values.max(initial=0.0))]
+    count = min(len(values), most)
+    return values, _polished(layout, (vectors[:count] / np.sqrt(values[:count, None])) @ rows)
 
 
 def _polished(layout: Layout, rows: Array) -> Array:
-    """Nearly orthonormal rows made orthonormal to round-off, by a Cholesky QR step."""
+    """Nearly orthonormal rows made orthonormal to round-off, by a Cholesky QR step in place."""
     factor = np.linalg.cholesky(layout.sum(rows @ rows.T))
-    return scipy.linalg.blas.dtrsm(1.0, factor.T, rows.T, side=1).T if rows.size else rows
+    if not rows.size:
+        return rows
+    return scipy.linalg.blas.dtrsm(1.0, factor.T, rows.T, side=1, overwrite_b=True).T

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dili_fem.parallel.bases import descending_eigh, extension
+from dili_fem.parallel.bases import principal_axes
 from dili_fem.parallel.layout import Array, Layout
 from dili_fem.subspace.local import Spectrum
 
@@ -35,25 +35,19 @@ class ExpectedHessian:
         Returns the Förstner distance between `I + S` before and after, each cut to its LIS, and
         the matrix `T = Θ_newᵀ Θ_old` that takes coordinates in the old LIS to the new one.
         """
-        layout, stored, before = self.layout, len(self.values), self.lis.values
-        rows = np.concatenate([hessian.basis for hessian in hessians])
-        added = extension(layout, self.basis, rows)
-        factor = layout.sum(np.hstack([rows @ self.basis.T, rows @ added.T]))
-        factor *= np.sqrt(np.concatenate([hessian.values for hessian in hessians]))[:, None]
-        small = factor.T @ factor
-        small[np.diag_indices(stored)] += self.count * self.values
+        before, floor = self.lis.values, STORAGE_RATIO * self.threshold
+        weights = np.concatenate([self.count * self.values, *(h.values for h in hessians)])
         self.count += len(hessians)
-        values, vectors = descending_eigh(layout, small / self.count)
-
-        kept = int((values > STORAGE_RATIO * self.threshold).sum())
-        if kept > self.most:
-            kept, self.largest_cut = self.most, max(self.largest_cut, float(values[self.most]))
-        self.values = values[:kept]
-        self.basis = vectors[:kept, :stored] @ self.basis
-        self.basis += vectors[:kept, stored:] @ added
-        after = self.lis.values
-        overlap = vectors[: len(after), : len(before)]
-        return foerstner_distance(before, after, overlap), overlap
+        scales = np.sqrt(weights / self.count)
+        # The mean is FᵀF. F takes the place of the old basis, so that memory holds two, not three.
+        factor = self.basis = np.concatenate([self.basis, *(h.basis for h in hessians)])
+        factor *= scales[:, None]
+        values, self.basis = principal_axes(self.layout, factor, floor, self.most)
+        self.values = values[: self.most]
+        self.largest_cut = float(values[self.most :].max(initial=self.largest_cut))
+        old = slice(len(before))
+        overlap = self.layout.sum(self.lis.basis @ factor[old].T) / scales[old]
+        return foerstner_distance(before, self.lis.values, overlap), overlap
 
 
 def foerstner_distance(before: Array, after: Array, overlap: Array) -> float:

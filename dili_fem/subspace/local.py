@@ -34,8 +34,8 @@ def local_lis(
     """
     layout, data = posterior.layout, posterior.data_count
     if data is not None and data <= min(max(_FEW_DATA, 3 * min(expected, layout.size)), 2 * most):
-        values, basis = principal_axes(layout, posterior.jacobian_rows(state), threshold)
-        return Spectrum(values[:most], basis[:most])
+        values, basis = principal_axes(layout, posterior.jacobian_rows(state), threshold, most)
+        return Spectrum(values[:most], basis)
     most = min(most, data or most)
     return leading_pairs(layout, lambda dv: posterior.hessian(state, dv), threshold, most, expected)
 

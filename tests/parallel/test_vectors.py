@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dili_fem.parallel.bases import extension, principal_axes
+from dili_fem.parallel.bases import principal_axes
 from dili_fem.parallel.layout import Layout
 from dili_fem.parallel.streams import Stream
 from support import SEED
@@ -37,12 +37,16 @@ def test_noise_and_canonical_order_ignore_the_storage_order(seed, size):
 def test_bases_match_dense_algebra(comm):
     layout, generator = Layout.split(comm, 11), np.random.default_rng(0)
     rows = generator.standard_normal((4, 11)) * np.array([1e3, 1, 1, 1e-1])[:, None]
-    values, axes = principal_axes(layout, rows[:, layout.indices], 1e-6)
+    values, axes = principal_axes(layout, rows[:, layout.indices], 1e-6, 11)
     axes = np.array([layout.whole(axis) for axis in axes])
     assert values == pytest.approx(np.linalg.svd(rows)[1] ** 2)
     assert (axes.T * values) @ axes == pytest.approx(rows.T @ rows, abs=1e-6)
 
-    new = np.vstack([axes[0], np.eye(11)[:9]])  # one repeats the basis, and there are too many
-    added = extension(layout, axes[:, layout.indices], new[:, layout.indices])
-    both = np.vstack([axes, *map(layout.whole, added)])
-    assert both @ both.T == pytest.approx(np.eye(11), abs=1e-13)
+    # More rows than dimensions, over twelve orders of magnitude, and a bound on the vectors.
+    rows = generator.standard_normal((15, 11)) * np.geomspace(1e4, 1e-2, 11)
+    values, axes = principal_axes(layout, rows[:, layout.indices], 1e-6, 10)
+    axes = np.array([layout.whole(axis) for axis in axes])
+    _, singular, exact = np.linalg.svd(rows)
+    assert values == pytest.approx(singular**2, abs=1e-14 * values[0])
+    assert axes @ axes.T == pytest.approx(np.eye(10), abs=1e-13)
+    assert np.abs(axes @ exact[:10].T) == pytest.approx(np.eye(10), abs=1e-3)
