@@ -1,6 +1,7 @@
 """The entry point: checks the stack, runs a command, and shows an error once."""
 
 import os
+import signal
 import sys
 import traceback
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from dili_fem.cli.parser import parse
     from dili_fem.parallel.failures import all_or_abort, exit_status
 
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc's handler would report a crash
     world = MPI.COMM_WORLD
     try:
         with all_or_abort(world, _show):

@@ -1,4 +1,7 @@
 import json
+import os
+import signal
+import subprocess
 import sys
 
 import pytest
@@ -65,6 +68,15 @@ def test_bad_input_gives_one_message_and_status_2(comm, tmp_path, capsys, monkey
         assert "Traceback" not in message
         assert expected in message or comm.rank > 0
     assert not (tmp_path / "out").exists()
+
+
+def test_a_closed_pipe_ends_a_command_quietly():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "dili_fem", "models"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, timeout=60)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (-signal.SIGPIPE, b"")
 
 
 def test_a_short_run_on_two_ranks_is_written_and_flagged(tmp_path):
