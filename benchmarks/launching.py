@@ -4,12 +4,17 @@ import json
 import math
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
+from contextlib import suppress
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).parent
+TURN = 0.5  # seconds
 
 
 def run(*command: Any, ranks: int = 1, **variables: str) -> str:
@@ -21,6 +26,37 @@ def run(*command: Any, ranks: int = 1, **variables: str) -> str:
     if done.returncode:
         raise SystemExit(f"{' '.join(words)} failed:\n{done.stderr}")
     return done.stdout
+
+
+def in_turns(*commands: list[Any]) -> None:
+    """Runs the commands, and their children, one at a time in equal turns until all have ended.
+
+    They meet the same drift of the machine's speed. A command that has ended keeps its turns, so
+    the others' clocks always show `len(commands)` times the seconds that they were given.
+    """
+    processes: list[subprocess.Popen[bytes]] = []
+
+    def send(process: subprocess.Popen[bytes], number: int) -> None:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, number)
+
+    try:
+        for command in commands:
+            words = [str(word) for word in command]
+            processes.append(subprocess.Popen(words, cwd=HERE.parent, process_group=0))
+            send(processes[-1], signal.SIGSTOP)
+        for process in cycle(processes):
+            send(process, signal.SIGCONT)
+            time.sleep(TURN)
+            send(process, signal.SIGSTOP)
+            if process.poll():
+                raise SystemExit(f"{process.args!r} failed.")
+            if all(other.returncode == 0 for other in processes):
+                return
+    finally:
+        for process in processes:
+            if process.poll() is None:
+                send(process, signal.SIGKILL)
 
 
 def dili(*arguments: Any, out: Path, ranks: int = 1) -> dict[str, Any]:

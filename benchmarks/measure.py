@@ -18,12 +18,12 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import dili_fem as dili
+from benchmarks.launching import TURN
 from dili_fem.bayes.posterior import Posterior
 from dili_fem.jobs.models import Model
 from dili_fem.parallel.streams import Stream
 
 WORLD = MPI.COMM_WORLD
-_TURN = 0.5  # seconds
 
 
 def bare_loop(model: str, n: int, package: str) -> Callable[[], None]:
@@ -72,7 +72,7 @@ def step(model: str, size: str, sampler: str) -> dict[str, list[float]]:
 
     def take_turns(_: np.ndarray) -> np.ndarray:
         nonlocal began, solves
-        if (seconds := time.perf_counter() - began) > _TURN:
+        if (seconds := time.perf_counter() - began) > TURN:
             times["step"].append(seconds / max(problem.forward._symbols.version - solves, 1))
             times["bare"].append(_seconds_of(loop))
             began, solves = time.perf_counter(), problem.forward._symbols.version
@@ -87,7 +87,7 @@ def step(model: str, size: str, sampler: str) -> dict[str, list[float]]:
 def _seconds_of(loop: Callable[[], None]) -> float:
     loop()
     stamps = [time.perf_counter()]
-    while stamps[-1] - stamps[0] < _TURN:
+    while stamps[-1] - stamps[0] < TURN:
         loop()
         stamps.append(time.perf_counter())
     return statistics.fmean(np.diff(stamps))
