@@ -70,3 +70,24 @@ def test_multigrid_gives_the_direct_solvers_chain(comm, monkeypatch):
     direct = chain()
     monkeypatch.setitem(solvers._ANY_FACTOR, 2, 0)
     assert chain() == pytest.approx(direct, abs=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.ranks(2)
+def test_multigrid_gives_the_direct_solvers_chain_on_two_ranks(comm, monkeypatch):
+    test_multigrid_gives_the_direct_solvers_chain(comm, monkeypatch)
+
+
+@pytest.mark.long
+@pytest.mark.ranks(1, 2)
+def test_multigrid_with_several_levels_matches_the_direct_solver(comm, monkeypatch):
+    model = Model.of("elliptic", {"n": 320, "snr": 50})
+    iterative = Posterior(model.build(comm))
+    monkeypatch.setitem(solvers._ANY_FACTOR, 2, 10**9)
+    direct = Posterior(model.build(comm))
+    assert method(iterative.problem) == "gamg" != method(direct.problem)
+    v, norm = Stream(SEED, "test").normal(direct.layout), direct.layout.norm
+    state, expected = iterative.evaluate(v), direct.evaluate(v)
+    gradient = direct.gradient(expected)
+    assert state.misfit == pytest.approx(expected.misfit, rel=1e-8)
+    assert norm(iterative.gradient(state) - gradient) < 1e-7 * norm(gradient)
