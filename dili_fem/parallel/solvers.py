@@ -91,8 +91,8 @@ def _multigrid(traits: Traits) -> dict[str, str | int | float | None]:
 
 
 def overridden(prefix: str) -> bool:
-    """Whether the user's PETSc options choose the method for the solvers with this prefix."""
-    return any(PETSc.Options(prefix).hasName(key) for key in ("ksp_type", "pc_type"))
+    """Whether the user has set a PETSc option for the solvers with this prefix."""
+    return bool(PETSc.Options(prefix).getAll())
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import pytest
 from petsc4py import PETSc
 
 from dili_fem.parallel import inverses, substructure
+from dili_fem.parallel.solvers import defaults_in_force
 
 LINE = 2.1 * np.eye(9) - np.eye(9, k=1) - np.eye(9, k=-1)
 SCALE = np.random.default_rng(0).uniform(0.1, 10, 81)
@@ -33,6 +34,15 @@ def test_sums_of_fewer_and_of_more_terms_than_ranks(comm):
         assert apply(RHS[owned]) == pytest.approx(exact[owned], rel=1e-10)
 
 
+@pytest.mark.ranks(1, 2)
+def test_any_petsc_option_for_the_prior_is_honoured(comm, folder):
+    matrix, view = distributed(comm, DENSE), folder / "ksp.txt"
+    rhs = RHS[slice(*matrix.getOwnershipRange())]
+    with defaults_in_force("dili_prior_", {"ksp_view": f":{view}"}):
+        inverses.inverse(comm, matrix, 2)(rhs)
+    assert comm.rank > 0 or "(dili_prior_)" in view.read_text()
+
+
 def refusing(factor, count):
     raise PETSc.Error(56)
 
@@ -41,9 +51,17 @@ def refusing(factor, count):
 def test_substructuring_solves_however_petsc_stores_its_factor(comm, monkeypatch):
     matrix, read = distributed(comm, DENSE), substructure._stored_corner
     owned = slice(*matrix.getOwnershipRange())
+    made = []
+
+    def recorded(*arguments):
+        made.append(substructure.Substructured(*arguments))
+        return made[-1]
+
+    monkeypatch.setattr(inverses, "Substructured", recorded)
     for corner in (read, lambda factor, count: read(factor, count).T, refusing):
         monkeypatch.setattr(substructure, "_stored_corner", corner)
-        solver = substructure.Substructured(comm, matrix, substructure.interface_rows(matrix), "nd")
-        assert solver.solve(RHS[owned]) == pytest.approx(np.linalg.solve(DENSE, RHS)[owned])
+        solve = inverses.inverse(comm, matrix, 2)
+        solver = made.pop()  # substructuring is what one term on two ranks gets
+        assert solve(RHS[owned]) == pytest.approx(np.linalg.solve(DENSE, RHS)[owned])
     # With this PETSc the shortcut holds; without it, setting up takes a sweep an interface row.
     assert read(solver._factor, len(solver._trailing)) == pytest.approx(solver._trailing)
