@@ -40,7 +40,7 @@ class _Bars:
                 phase,
                 self._bar.add_task(phase, total=total, completed=done, remark=""),
             )
-        self._bar.update(self._task, completed=done, remark=remark, refresh=True)
+        self._bar.update(self._task, total=total, completed=done, remark=remark, refresh=True)
 
 
 class _Lines:

@@ -122,8 +122,9 @@ class Series:
                 continue
             stored, options = files.read_description(folder), case.options
             wanted = asdict(options.completed(size, self._groups))
-            if options.warmup is None:  # the run may be from a release with another default
-                del wanted["warmup"]
+            for key in ("warmup", "short_warmup"):
+                if getattr(options, key) is None:  # the run's release may have had another default
+                    del wanted[key]
             try:
                 _refuse_differences({"model": stored["model"]}, {"model": model.name})
                 _refuse_differences(stored["settings"], files.strict(model.settings))

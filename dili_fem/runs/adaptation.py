@@ -23,6 +23,7 @@ from dili_fem.subspace.gaussian import Gaussian
 from dili_fem.subspace.local import Spectrum, local_lis
 
 _MODE_WEIGHT = 5  # samples' worth of the MAP point in the centre
+_LONG_STEP = 0.2  # a step size above which a chain forgets its start within a few steps
 
 
 class Adaptation:
@@ -92,6 +93,14 @@ class Adaptation:
         self._growing = team.share(self._growing) and self._hessians < options.hessians
         self._share()
 
+    def review(self, chain: Chain) -> None:
+        """Halve the warm-up if the LIS is final and the pooled step sizes are long.
+
+        The first alone is no proof: the Hessians of slow chains also change little.
+        """
+        if not self._growing and min(t.size for t in chain.tuners.values()) > _LONG_STEP:
+            self.schedule.end //= 2
+
     def _local_hessians(self, own: dict[int, Chain]) -> list[Spectrum]:
         team, options = self._team, self._options
         count = min(options.chains, options.hessians - self._hessians)
@@ -156,6 +165,7 @@ class Adaptation:
             "basis": Placed("white", self.gaussian.basis),
             "variances": self.gaussian.variances,
             "centre": self.gaussian.centre,
+            "warmup": self.schedule.end,
             "growing": self._growing,
             "hessians": self._hessians,
             "local_rank": self._local_rank,
@@ -173,6 +183,7 @@ class Adaptation:
         self.gaussian = Gaussian(
             self._layout, stored["basis"], stored["variances"], stored["centre"]
         )
+        self.schedule.end = stored.get("warmup", self._options.warmup)
         self._growing, self._local_rank = stored["growing"], stored["local_rank"]
         self._hessians = self._expected.count = stored["hessians"]
         self._expected.values, self._expected.basis = stored["eigenvalues"], stored["eigenvectors"]

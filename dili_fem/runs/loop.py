@@ -106,25 +106,23 @@ class Run:
         self._phase = "start"
 
     def _sample(self) -> None:
-        options, length = self._options, 1
+        options, schedule, length = self._options, self._adaptation.schedule, 1
         if self._phase == "start":
             self._pause()
             self._start_chains()
         self._ledger.enter(self._phase)
         while True:
-            if self._phase == "warmup" and self._step == options.warmup:
+            if self._phase == "warmup" and self._step == schedule.end:
                 self._freeze()
-            draws = self._step - options.warmup
+            draws = self._step - schedule.end
             if self._phase == "sampling" and (draws >= options.draws or self._targets_met(draws)):
                 return
             self._report()
             slowest = self._pause()
             if slowest:
                 length = max(1, min(4 * length, int(length * _ROUND_SECONDS / max(slowest, 1e-3))))
-            end = options.warmup + (
-                min(options.draws, self._check or UNLIMITED) if draws >= 0 else 0
-            )
-            stop = self._adaptation.schedule.next_stop(self._step)
+            end = schedule.end + (min(options.draws, self._check or UNLIMITED) if draws >= 0 else 0)
+            stop = schedule.next_stop(self._step)
             count = int(min(length, end - self._step, stop - self._step))
             began = time.perf_counter()
             self._advance(count, observing=stop < np.inf)
@@ -132,6 +130,8 @@ class Run:
             if self._step == stop:
                 self._adaptation.update(self._step, self._chains)
                 self._pool_step_sizes(final=False)
+                if self._step == schedule.review:
+                    self._adaptation.review(self._chains[0])
 
     def _start_chains(self) -> None:
         team, mode, layout = self._team, self._mode, self._posterior.layout
@@ -203,12 +203,12 @@ class Run:
         return check is None
 
     def _report(self) -> None:
-        options, rank = self._options, self._adaptation.gaussian.rank
+        warmup, rank = self._adaptation.schedule.end, self._adaptation.gaussian.rank
         if self._phase == "warmup":
-            self._progress("Warm-up", self._step, options.warmup, f"LIS rank {rank}")
+            self._progress("Warm-up", self._step, warmup, f"LIS rank {rank}")
         else:
-            total = options.draws if options.draws < UNLIMITED else None
-            self._progress("Sampling", self._step - options.warmup, total, "")
+            total = self._options.draws if self._options.draws < UNLIMITED else None
+            self._progress("Sampling", self._step - warmup, total, "")
 
     def _pause(self) -> float:
         """Agree on whether to write a checkpoint, and to stop. Returns the slowest round."""

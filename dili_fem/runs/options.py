@@ -46,6 +46,9 @@ class Options:
     )
     lis_lag: int = _option(200, int, "paper schedule: steps between Hessians, n_lag", 1)
     covariance_lag: int = _option(50, int, "paper schedule: steps between covariances, n_b", 2)
+    short_warmup: bool | None = _option(
+        None, bool, "halve the warm-up of an easy posterior (li-hmc without --warmup: on)"
+    )
 
     @classmethod
     def checked(cls, given: dict[str, Any]) -> "Options":
@@ -66,6 +69,9 @@ class Options:
             "lis_storage": min(max(2**31 // (8 * unknowns), 200), 2000),  # 2 GB, within reason
         }
         options = replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
+        if self.warmup is None and self.short_warmup is None:
+            # Fewer chains need the whole warm-up, to tune the step size from enough trajectories.
+            options = replace(options, short_warmup=sampler.short_warmup and options.chains >= 4)
         if options.chains < groups:
             raise InputError(
                 f"{groups} groups need at least {groups} chains, not {options.chains}."

@@ -1,4 +1,4 @@
-"""At which steps the chains stop to adapt the subspace."""
+"""At which steps the chains stop to adapt the subspace, and when warm-up ends."""
 
 import math
 
@@ -13,6 +13,7 @@ class Schedule:
 
     By default the first tenth of warm-up lets the chains settle. Hessians are taken until its
     half, the covariance is updated at 65% and 80%, and the rest tunes the step sizes alone.
+    If `short_warmup` halves it, at the review after 30%, the later stops follow the new end.
     """
 
     def __init__(self, options: Options) -> None:
@@ -21,20 +22,28 @@ class Schedule:
             options.lis == "global" and SAMPLERS[options.sampler].uses_subspace
         )
         self.for_ever = self._adapts and options.schedule == "paper"
+        self.end = warmup
         self.settled = 0 if self.for_ever else warmup // 10
-        self.averaging_from = warmup * 17 // 20
+        self.review = warmup * 3 // 10 if options.short_warmup and not self.for_ever else 0
         rounds = math.ceil((options.hessians - 1) / options.chains)
-        lag = max(_LEAST_LAG, (warmup // 2 - self.settled) // max(rounds, 1))
-        self._hessian_steps = range(self.settled + lag, warmup // 2 + 1, lag)
-        late = [step for step in (warmup * 13 // 20, warmup * 4 // 5) if step >= 10]
-        self._stops = [*self._hessian_steps, *late] if self._adapts else []
+        self._lag = max(_LEAST_LAG, (warmup // 2 - self.settled) // max(rounds, 1))
+
+    @property
+    def averaging_from(self) -> int:
+        return self.end * 17 // 20
+
+    @property
+    def _hessian_steps(self) -> range:
+        return range(self.settled + self._lag, self.end // 2 + 1, self._lag)
 
     def next_stop(self, step: int) -> float:
         """The first step after `step` that ends in an adaptation; infinite if there is none."""
         if self.for_ever:
             lags = (self._options.lis_lag, self._options.covariance_lag)
             return min((step // lag + 1) * lag for lag in lags)
-        return next((stop for stop in self._stops if stop > step), math.inf)
+        late = (self.review, self.end * 13 // 20, self.end * 4 // 5)
+        stops = [*self._hessian_steps, *(stop for stop in late if stop >= 10)]
+        return min((stop for stop in stops if self._adapts and stop > step), default=math.inf)
 
     def takes_hessians(self, step: int) -> bool:
         return step % self._options.lis_lag == 0 if self.for_ever else step in self._hessian_steps

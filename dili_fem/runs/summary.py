@@ -35,8 +35,9 @@ def summarise(record: Record) -> dict[str, Any]:
             record, quantities | {f"field value {k}": row for k, row in enumerate(field)}
         )
         stats, tuners = record.stats, record.chains[0]["tuners"] if record.chains else {}
-        summary |= {key: options[key] for key in ("sampler", "seed", "chains", "warmup")}
+        summary |= {key: options[key] for key in ("sampler", "seed", "chains")}
         summary |= {
+            "warmup": record.subspace.get("warmup", options["warmup"]),
             "groups": record.run["groups"],
             "draws": record.count,
             "converged": doubt is None,

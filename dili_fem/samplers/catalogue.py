@@ -39,6 +39,7 @@ class Sampler:
     moves: tuple[Move, ...]
     lis: str = "global"
     warmup: int = 2000
+    short_warmup: bool = False
     draws: int = 10_000
     uses_subspace: bool = True
     adapts_covariance: bool = True
@@ -115,12 +116,14 @@ def _single(operators: Callable[[Array, StepSizes], Operators], target: float) -
     return Sampler((move,), lis="map", adapts_covariance=False)
 
 
+# A rejection reverses the momentum, and rejections cluster at stiff spots. A lower target gives
+# the autocorrelation a long tail, which costs more than the longer steps save.
 _HAMILTONIAN = Move(
-    hamiltonian.propose, "leapfrog", 0.82, largest=3.0, uses_gradient=True, retry=hamiltonian.retry
+    hamiltonian.propose, "leapfrog", 0.9, largest=3.0, uses_gradient=True, retry=hamiltonian.retry
 )
 
 SAMPLERS = {
-    "li-hmc": Sampler((_HAMILTONIAN,), warmup=120, draws=1000),
+    "li-hmc": Sampler((_HAMILTONIAN,), warmup=120, short_warmup=True, draws=1000),
     "li-prior": _at_once(_prior_walk, _WALK),
     "li-langevin": _at_once(_langevin, _LANGEVIN),
     "mgli-prior": _in_turn(_prior_walk, _WALK),

@@ -28,7 +28,7 @@ def stored_draws(folder):
 @pytest.mark.parametrize(
     "options",
     [
-        {"sampler": "li-hmc", "ess": 60},
+        {"sampler": "li-hmc", "ess": 60, "short_warmup": True, "lis_tolerance": 1e9},
         {"sampler": "mgli-langevin", "draws": 40, "keep_every": 7, "modes": True},
         {
             "sampler": "li-langevin",
@@ -59,6 +59,7 @@ def test_every_checkpoint_leads_to_the_same_draws(comm, tmp_path, monkeypatch, o
             progress=False,
             **options,
         )
+    assert whole.summary["warmup"] == (20 if options.get("short_warmup") else 40)
     assert {dili.load(copy)._record.run["phase"] for copy in copies} == {
         "map",
         "start",
