@@ -28,6 +28,7 @@ def stored_draws(folder):
 @pytest.mark.parametrize(
     "options",
     [
+        {"sampler": "li-hmc", "ess": 60},
         {"sampler": "li-hmc", "ess": 60, "short_warmup": True, "lis_tolerance": 1e9},
         {"sampler": "mgli-langevin", "draws": 40, "keep_every": 7, "modes": True},
         {
