@@ -78,7 +78,7 @@ def step(model: str, size: str, sampler: str) -> dict[str, list[float]]:
             began, solves = time.perf_counter(), problem.forward._symbols.version
         return np.zeros(())
 
-    problem._quantities["turns"] = take_turns
+    problem.quantities["turns"] = take_turns
     draws = 2500 if sampler == "pcn" else 2_000_000 // n**2
     dili.sample(problem, sampler=sampler, chains=1, warmup=60, draws=draws, progress=False)
     return {key: seconds[3:] for key, seconds in times.items()}  # those span the MAP and warm-up
@@ -145,7 +145,7 @@ def growth() -> dict[str, Any]:
     options = {"chains": 1, "warmup": 200, "draws": 100_000, "checkpoint_seconds": 8}
     result = dili.sample(problem, sampler="pcn-langevin", progress=False, **options)
     sizes = result.data.posterior["resident"].values[0]
-    tables = result._record.chains[0] if WORLD.rank == 0 else {}
+    tables = result.record.chains[0] if WORLD.rank == 0 else {}
     stored = sum(tables[name].nbytes for name in ("trace", "stats", "data") if name in tables)
     return {"growth": (sizes[-1] - sizes[10_000]).tolist(), "traces": 0.9 * stored}
 

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from scipy.optimize import least_squares
 
 from dili_fem.errors import InputError
+from dili_fem.linalg.operators import Operator
 from dili_fem.parallel.layout import Array, Layout
-from dili_fem.parallel.operators import Operator
 from dili_fem.parallel.streams import Stream
 
 

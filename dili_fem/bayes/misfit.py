@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dili_fem.bayes.protocols import Forward, Likelihood
+from dili_fem.bayes.protocols import Distributed, Forward, Likelihood, offers
 from dili_fem.errors import InputError, SolveError
 from dili_fem.parallel.layout import Array, Layout
 
@@ -12,7 +12,7 @@ class DataMisfit:
 
     def __init__(self, forward: Forward, likelihood: Likelihood, layout: Layout) -> None:
         self._forward, self._likelihood, self._layout = forward, likelihood, layout
-        self._distributed = getattr(forward, "distributed", False)
+        self._distributed = offers(forward, Distributed) and forward.distributed
         self.predicted: Array = np.zeros(len(likelihood.values))
 
     def value(self, m: Array) -> float:

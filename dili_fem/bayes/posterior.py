@@ -14,6 +14,7 @@ import numpy as np
 
 from dili_fem.bayes.misfit import DataMisfit
 from dili_fem.bayes.problem import Problem
+from dili_fem.bayes.protocols import BatchesAdjoints, offers
 from dili_fem.errors import RunError, SolveError
 from dili_fem.parallel.failures import completes
 from dili_fem.parallel.layout import Array
@@ -45,7 +46,7 @@ class Posterior:
         self.layout = problem.prior.white
         self.calls: Counter[str] = Counter()
         self.seconds: dict[str, float] = {}
-        self._misfit = problem._misfit
+        self._misfit = problem.misfit
         self._current: State | None = None
         self._votes = problem.comm.Dup() if problem.comm.size > 1 else None
         self._outcome = np.zeros(1)
@@ -97,8 +98,9 @@ class Posterior:
         assert isinstance(self._misfit, DataMisfit)
         self.linearise(state)
         rows = np.empty((len(state.predicted), self.layout.local_size))
-        prepared = getattr(self.problem.forward, "_many_adjoints", None)
-        with prepared() if prepared and len(rows) >= _MANY_ROWS else nullcontext():
+        forward = self.problem.forward
+        batched = offers(forward, BatchesAdjoints) and len(rows) >= _MANY_ROWS
+        with forward.many_adjoints() if batched else nullcontext():
             for index, row in enumerate(rows):
                 unit = np.zeros(len(rows))
                 unit[index] = 1.0
@@ -107,7 +109,7 @@ class Posterior:
 
     def quantities(self, state: State) -> dict[str, Array]:
         if state.quantities is None:
-            wanted = self.problem._quantities
+            wanted = self.problem.quantities
             if wanted:
                 self.linearise(state)
             state.quantities = {

@@ -94,7 +94,7 @@ class JointPrior:
     """Independent priors on several unknowns, stacked into one vector."""
 
     def __init__(self, parts: Mapping[str, Prior]) -> None:
-        self._parts = list(parts.values())
+        self.parts, self._parts = dict(parts), list(parts.values())
         self.layout = Layout.stack([part.layout for part in self._parts])
         self.white = Layout.stack([part.white for part in self._parts])
         self.mean = np.concatenate([part.mean for part in self._parts])

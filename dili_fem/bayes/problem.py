@@ -12,7 +12,17 @@ from numpy.typing import ArrayLike
 from dili_fem.bayes.checks import finite
 from dili_fem.bayes.misfit import DataMisfit
 from dili_fem.bayes.priors import JointPrior
-from dili_fem.bayes.protocols import Forward, Likelihood, Misfit, Prior
+from dili_fem.bayes.protocols import (
+    BindsQuantities,
+    Forward,
+    Likelihood,
+    Misfit,
+    Prepares,
+    Prior,
+    Stateful,
+    is_scalar,
+    offers,
+)
 from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array
 
@@ -53,40 +63,28 @@ class Problem:
         _require("forward", forward, "solve", "jacobian", "adjoint")
         methods = ("misfit", "gradient", "fisher_root", "log_likelihood", "simulate")
         _require("likelihood", likelihood, "values", *methods)
-        if prepare := getattr(forward, "_prepare_for", None):
-            prepare(list(self._unknowns.values()))
+        if offers(forward, Prepares):
+            forward.prepare_for(list(self.unknowns.values()))
         self.forward: Any = forward
         self.likelihood: Likelihood | None = likelihood
         misfit = DataMisfit(forward, likelihood, self.prior.layout)
         self._set_misfit(misfit, misfit.as_seen, quantities)
 
-    @classmethod
-    def _from_misfit(
-        cls,
-        prior: Prior,
-        misfit: Misfit,
-        quantities: Mapping[str, Callable[[Any, Any], Any] | Quantity] | None = None,
-    ) -> "Problem":
-        """A problem from another package, which keeps its data to itself."""
-        problem = cls.__new__(cls)
-        problem._set_prior(prior, None)
-        problem.forward, problem.likelihood = misfit, None
-        problem._set_misfit(misfit, lambda m: m, quantities)
-        return problem
-
     def _set_prior(self, prior: Prior | Mapping[str, Prior], start: ArrayLike | None) -> None:
-        self._unknowns = dict(prior) if isinstance(prior, Mapping) else {"m": prior}
-        for name, part in self._unknowns.items():
+        if isinstance(prior, JointPrior):  # another problem's `prior`
+            prior = prior.parts
+        self.unknowns = dict(prior) if isinstance(prior, Mapping) else {"m": prior}
+        for name, part in self.unknowns.items():
             _check_name(name)
             _require("prior", part, "layout", "white", "mean", "apply", "apply_transpose")
-        first, *others = self._unknowns.values()
-        self.prior: Prior = JointPrior(self._unknowns) if others else first
+        first, *others = self.unknowns.values()
+        self.prior: Prior = JointPrior(self.unknowns) if others else first
         self.comm = self.prior.layout.comm
         white = self.prior.white
-        self._start = finite("start", 0.0 if start is None else start)
-        if self._start.ndim:
-            self._start = finite("start", self._start, white.size)[white.indices]
-        self._start = self._start + np.zeros(white.local_size)
+        self.start = finite("start", 0.0 if start is None else start)
+        if self.start.ndim:
+            self.start = finite("start", self.start, white.size)[white.indices]
+        self.start = self.start + np.zeros(white.local_size)
 
     def _set_misfit(
         self,
@@ -94,24 +92,24 @@ class Problem:
         as_seen: Callable[[Array], Array],
         quantities: Mapping[str, Callable[[Any, Any], Any] | Quantity] | None,
     ) -> None:
-        self._misfit = misfit
-        self._quantities: dict[str, Callable[[Array], Array]] = {}
-        self._curves: dict[str, Array] = {}
+        self.misfit = misfit
+        self.quantities: dict[str, Callable[[Array], Array]] = {}
+        self.curves: dict[str, Array] = {}
         offset = 0
-        for name, part in self._unknowns.items():
-            if getattr(part, "scalar", False):
-                self._quantities[name] = partial(self._entry, offset)
+        for name, part in self.unknowns.items():
+            if is_scalar(part):
+                self.quantities[name] = partial(self._entry, offset)
             offset += part.layout.size
         for name, given in (quantities or {}).items():
             _check_name(name)
-            if name in self._quantities:
+            if name in self.quantities:
                 raise InputError(f"{name!r} names both a quantity and an unknown.")
             quantity = given if isinstance(given, Quantity) else Quantity(given)
             if not callable(quantity.function):
                 raise InputError(f"The quantity {name!r} must be a function of (u, m).")
-            self._quantities[name] = self._bound(name, quantity, as_seen)
+            self.quantities[name] = self._bound(name, quantity, as_seen)
             if quantity.over is not None:
-                self._curves[name] = finite(f"`over` of the quantity {name!r}", quantity.over)
+                self.curves[name] = finite(f"`over` of the quantity {name!r}", quantity.over)
 
     def _entry(self, index: int, m: Array) -> Array:
         layout = self.prior.layout
@@ -122,14 +120,15 @@ class Problem:
     ) -> Callable[[Array], Array]:
         """The quantity as a function of the parameter at which the model was last solved."""
         forward = self.forward
-        bind = getattr(forward, "_bind_quantity", None)
-        compiled = bind(quantity.function) if bind else None
+        binds = offers(forward, BindsQuantities)
+        compiled = forward.bind_quantity(quantity.function) if binds else None
 
         def evaluate(m: Array) -> Array:
             if compiled:
                 value = compiled()
             else:
-                value = quantity.function(getattr(forward, "state", None), as_seen(m))
+                state = forward.state if offers(forward, Stateful) else None
+                value = quantity.function(state, as_seen(m))
             if quantity.transform:
                 value = quantity.transform(value)
             array = np.array(value, dtype=float)
@@ -143,6 +142,20 @@ class Problem:
             return cast(Array, array)
 
         return evaluate
+
+
+class OpaqueProblem(Problem):
+    """A problem from another package, which keeps its data to itself."""
+
+    def __init__(
+        self,
+        prior: Prior | Mapping[str, Prior],
+        misfit: Misfit,
+        quantities: Mapping[str, Callable[[Any, Any], Any] | Quantity] | None = None,
+    ) -> None:
+        self._set_prior(prior, None)
+        self.forward, self.likelihood = misfit, None
+        self._set_misfit(misfit, lambda m: m, quantities)
 
 
 def _require(role: str, candidate: object, *attributes: str) -> None:

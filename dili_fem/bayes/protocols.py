@@ -1,9 +1,14 @@
-"""What the samplers need from a prior, a forward map and a likelihood."""
+"""What the samplers need from a prior, a forward map and a likelihood, and what more they use."""
 
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
+import scipy.sparse
 
+from dili_fem.bayes.grid import Grid
 from dili_fem.parallel.layout import Array, Layout
 
 
@@ -11,7 +16,6 @@ class Prior(Protocol):
     """A Gaussian prior, as the map `m = mean + L v` from white noise `v` to the parameter.
 
     Vectors are this rank's entries, and the methods are collective. `L` need not be square.
-    A prior may also have `grid()`, which gives rank 0 the `Grid` that its field lives on.
     """
 
     layout: Layout  # of m
@@ -77,3 +81,87 @@ class Misfit(Protocol):
 
     def hessian(self, dm: Array) -> Array:
         """The Gauss-Newton Hessian's action: one linearised and one adjoint solve."""
+
+
+class OnGrid(Protocol):
+    """A prior whose field lives on a mesh. Any other is drawn as values along a line."""
+
+    def grid(self) -> Grid | None:
+        """The mesh and the dofs of each cell, on rank 0."""
+
+
+class Scalar(Protocol):
+    """A prior that may be of one number, which is then recorded as a quantity."""
+
+    scalar: bool
+
+
+class Refinable(Protocol):
+    """A prior whose white noise can be restricted to that of its version on a coarser mesh."""
+
+    def noise_overlap(self, coarse: Prior) -> scipy.sparse.csr_array:
+        """`Bᵀ`: a row for each white entry of this rank, a column for each of `coarse`'s.
+
+        The columns are in canonical order. `(B Bᵀ)^-½ B v`, with `B`'s rows scaled to unit length
+        first, is white, and gives `coarse` about the field that `v` gives this prior. Raises
+        InputError, on all ranks, if the two cannot be coupled.
+        """
+
+
+class Distributed(Protocol):
+    """A forward map that may take this rank's entries in place of whole vectors."""
+
+    distributed: bool
+
+
+class Stateful(Protocol):
+    """A forward map whose last solution is passed to the quantities."""
+
+    state: Any
+
+
+class Located(Protocol):
+    """A forward map that says where each datum was measured."""
+
+    sensor_points: Array | None
+
+
+class Timed(Protocol):
+    """A forward map that says when each datum was measured."""
+
+    sensor_times: Array | None
+
+
+class Prepares(Protocol):
+    """A forward map that wants to see the priors before its first solve."""
+
+    def prepare_for(self, priors: Sequence[Prior]) -> None:
+        """Refuse priors that do not fit the unknowns, and set the solvers up at their mean."""
+
+
+class BindsQuantities(Protocol):
+    """A forward map whose state and unknowns are functions in which forms can be written."""
+
+    def bind_quantity(self, function: Callable[[Any, Any], Any]) -> Callable[[], Any]:
+        """The value of `function(u, m)` at the last solution, with its forms compiled once."""
+
+
+class BatchesAdjoints(Protocol):
+    """A forward map that can make many adjoints at one parameter cheaper."""
+
+    def many_adjoints(self) -> AbstractContextManager[None]:
+        """A block within which the parameter does not change."""
+
+
+def offers[T](candidate: object, protocol: Callable[..., T]) -> TypeGuard[T]:
+    """As `isinstance`, but also for a wrapper that hands attributes on through `__getattr__`."""
+    return all(hasattr(candidate, name) for name in _members(protocol))
+
+
+@cache
+def _members(protocol: type) -> list[str]:
+    return [name for name in (*vars(protocol), *protocol.__annotations__) if name[0] != "_"]
+
+
+def is_scalar(prior: Prior) -> bool:
+    return offers(prior, Scalar) and prior.scalar

@@ -11,9 +11,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from dili_fem.diagnostics.estimates import LONGEST_LISTED, by_vector
 from dili_fem.jobs.result import Result
-from dili_fem.runs.diagnostics import LONGEST_LISTED, by_vector
-from dili_fem.runs.folder import REPORT
+from dili_fem.storage.folder import REPORT
 
 
 def say(text: str, style: str = "", *, error: bool = False) -> None:

@@ -12,8 +12,8 @@ from mpi4py import MPI
 from dili_fem.errors import InputError
 from dili_fem.jobs.models import model_name
 from dili_fem.parallel.failures import on_root
-from dili_fem.runs.folder import holds_run
 from dili_fem.runs.options import Options
+from dili_fem.storage.folder import holds_run
 
 type AddCommand = Callable[[str, Callable[[argparse.Namespace], None]], argparse.ArgumentParser]
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from dili_fem.cli import flags
 from dili_fem.cli.closing import say, show_table
+from dili_fem.diagnostics.estimates import leading_names
 from dili_fem.errors import InputError
 from dili_fem.jobs.studies import DEFAULT_CALLS, compare, study
 from dili_fem.report.wording import brief, number
-from dili_fem.runs.diagnostics import leading_names
 
 type Row = dict[str, Any]
 

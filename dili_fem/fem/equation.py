@@ -19,8 +19,8 @@ from dili_fem.fem.forms import compiled, depends, derivative, simplified, switch
 from dili_fem.fem.newton import Newton
 from dili_fem.fem.spaces import Unknowns
 from dili_fem.fem.system import Blueprint, System
+from dili_fem.linalg.solvers import PetscOptions
 from dili_fem.parallel.layout import Array, summed
-from dili_fem.parallel.solvers import PetscOptions
 
 _KEPT_SYSTEMS = 32  # factorisations held at once; further stages share one and repeat theirs
 

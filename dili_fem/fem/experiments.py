@@ -77,7 +77,7 @@ def dirichlet_data(
     for bc in listed(bcs):
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(f"`bcs` must hold DirichletBC objects, not a {type(bc).__name__}.")
-        if not space._cpp_object.contains(bc.function_space):
+        if not space._cpp_object.contains(bc.function_space):  # noqa: SLF001
             raise InputError("A condition in `bcs` is not on the state's space or a part of it.")
         marks[bc.dof_indices()[0]] = 1.0
         bc.set(values)
@@ -110,7 +110,7 @@ def readings(
     stages: list[list[Reading]] = [[] for _ in range(1 if times is None else len(times))]
     for observer in observers:
         position = _stage_positions(observer, times)
-        probes = observer._bind(u, unknowns)
+        probes = observer.bind(u, unknowns)
         for stage, found in enumerate(stages):
             weights = 1 - np.abs(position - stage)
             if (rows := np.flatnonzero(weights > 1e-12)).size:
@@ -132,7 +132,7 @@ def _stage_positions(observer: Observer, times: Array | None) -> Array:
     )
     if beyond.size:
         raise InputError(
-            f"The time {observer.times[beyond[0]]:g} of {observer._label(beyond[0])} is outside "
+            f"The time {observer.times[beyond[0]]:g} of {observer.label(beyond[0])} is outside "
             f"the model's, which run from {times[0]:g} to {times[-1]:g}."
         )
     return np.interp(observer.times, times, np.arange(len(times)))

@@ -111,7 +111,7 @@ class StagedModel:
                 carried = stage.equation.adjoint(stage, rhs, gradient)
         return self._unknowns.stacked(gradient)
 
-    def _many_adjoints(self) -> AbstractContextManager[None]:
+    def many_adjoints(self) -> AbstractContextManager[None]:
         """A block in which adjoints at the last parameter are cheaper, if there is one stage."""
         first, *others = (stage for stages in self._runs for stage in stages)
         spaces = self._symbols.space, *self._unknowns.spaces
@@ -126,7 +126,7 @@ class StagedModel:
             equation.prepare(stage, self._guess)
         self._prepared = True
 
-    def _prepare_for(self, priors: Sequence[Prior]) -> None:
+    def prepare_for(self, priors: Sequence[Prior]) -> None:
         spaces = self._unknowns.spaces
         if len(priors) != len(spaces):
             raise InputError(f"The model has {len(spaces)} unknown(s), but {len(priors)} prior(s).")
@@ -141,7 +141,7 @@ class StagedModel:
                 )
         self._prepare(np.concatenate([prior.mean for prior in priors]))
 
-    def _bind_quantity(self, function: Callable[[Any, Any], Any]) -> Callable[[], Any]:
+    def bind_quantity(self, function: Callable[[Any, Any], Any]) -> Callable[[], Any]:
         """Compiles a quantity that gives forms; one that gives numbers is called at every draw."""
         argument = self._unknowns.argument
         with np.errstate(all="ignore"):

@@ -6,8 +6,8 @@ from petsc4py import PETSc
 
 from dili_fem.errors import SolveError
 from dili_fem.fem.system import PREFIX, System
+from dili_fem.linalg.solvers import PetscOptions, defaults_in_force
 from dili_fem.parallel.layout import Array
-from dili_fem.parallel.solvers import PetscOptions, defaults_in_force
 
 _DEFAULTS: PetscOptions = {
     "snes_type": "newtonls",

@@ -56,12 +56,12 @@ class PointSensors:
         self.times = None if times is None else finite("The sensors' times", times, count)
         self._components = None if component is None else finite("component", component, count)
 
-    def _label(self, index: int) -> str:
+    def label(self, index: int) -> str:
         return (
             f"the sensor in {self._labels[index]}" if self._labels else f"the sensor in row {index}"
         )
 
-    def _bind(self, u: fem.Function, unknowns: Unknowns) -> Probes:
+    def bind(self, u: fem.Function, unknowns: Unknowns) -> Probes:
         chosen = self._components
         keys = self.points if chosen is None else np.column_stack([self.points, chosen])
         _, first, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
@@ -72,7 +72,7 @@ class PointSensors:
             u.function_space,
             self.points[first],
             components,
-            lambda index: self._label(first[index]),
+            lambda index: self.label(first[index]),
         )
         return _PointProbes(matrix, np.argsort(order)[inverse.ravel()])
 
@@ -111,10 +111,10 @@ class Functionals:
         self.points = np.empty((count, 0))
         self.times = None if times is None else finite("The functionals' times", times, count)
 
-    def _label(self, index: int) -> str:
+    def label(self, index: int) -> str:
         return f"functional {index}"
 
-    def _bind(self, u: fem.Function, unknowns: Unknowns) -> Probes:
+    def bind(self, u: fem.Function, unknowns: Unknowns) -> Probes:
         distinct = list(dict.fromkeys(self._functions))
         forms = [
             checked("A functional", function(u, unknowns.argument), 0) for function in distinct

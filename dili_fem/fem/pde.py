@@ -17,8 +17,8 @@ from dili_fem.fem.equation import Equation, Stage, Symbols
 from dili_fem.fem.experiments import Conditions, Experiment, Observer, dirichlet_data, source_vector
 from dili_fem.fem.forms import checked
 from dili_fem.fem.model import StagedModel
+from dili_fem.linalg.solvers import PetscOptions
 from dili_fem.parallel.layout import Array
-from dili_fem.parallel.solvers import PetscOptions
 
 type Spaces = fem.FunctionSpace | Sequence[fem.FunctionSpace]
 

@@ -17,10 +17,10 @@ from dili_fem.bayes.functions import MassRoot, partial_fractions
 from dili_fem.errors import InputError
 from dili_fem.fem.assembly import MatrixAssembler
 from dili_fem.fem.spaces import FieldValues, OnSpace
+from dili_fem.linalg.inverses import inverse, inverse_sum
+from dili_fem.linalg.operators import Action, Operator, shell_matrix
 from dili_fem.parallel.failures import on_root
-from dili_fem.parallel.inverses import inverse, inverse_sum
 from dili_fem.parallel.layout import Array
-from dili_fem.parallel.operators import Action, Operator, shell_matrix
 
 _FRACTIONAL_ERROR = 3e-3  # relative, in the deviation of every mode
 

@@ -13,9 +13,9 @@ from petsc4py import PETSc
 from dili_fem.errors import InputError, SolveError
 from dili_fem.fem.assembly import MatrixAssembler
 from dili_fem.fem.forms import is_own_adjoint
+from dili_fem.linalg.operators import Operator
+from dili_fem.linalg.solvers import LinearSolver, PetscOptions, Traits
 from dili_fem.parallel.layout import Array
-from dili_fem.parallel.operators import Operator
-from dili_fem.parallel.solvers import LinearSolver, PetscOptions, Traits
 
 PREFIX = "dili_forward_"
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from dili_fem.bayes.problem import Problem, Quantity
+from dili_fem.bayes.problem import OpaqueProblem, Problem, Quantity
 from dili_fem.errors import InputError
 from dili_fem.interop.backends import Backend, Dolfin, Dolfinx
 from dili_fem.interop.misfit import PARAMETER, AdaptedMisfit
@@ -55,4 +55,4 @@ def from_hippylib(
                 "Pass `is_fwd_linear=True` to PDEVariationalProblem if yours is linear in the "
                 "state. Otherwise override `solveFwd`, or write the model with dili.SteadyPDE."
             )
-    return Problem._from_misfit(prior, misfit, quantities)
+    return OpaqueProblem(prior, misfit, quantities)

@@ -96,7 +96,7 @@ class AdaptedMisfit:
         spaces = self._pde.Vh
         return [self._backend.function(spaces[i], self._point[i]) for i in (STATE, PARAMETER)]
 
-    def _bind_quantity(self, function: Callable[[Any, Any], Any]) -> Callable[[], Any]:
+    def bind_quantity(self, function: Callable[[Any, Any], Any]) -> Callable[[], Any]:
         """Compiles a quantity that gives forms; one that gives numbers is called at every draw."""
         u, m = (holder for holder, _ in self._functions)
         integrals: list[Callable[[], float]] = []

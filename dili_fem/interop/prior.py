@@ -14,9 +14,9 @@ from dili_fem.bayes.functions import MassRoot
 from dili_fem.bayes.priors import DENSE_LIMIT, DenseRoot
 from dili_fem.errors import InputError, SolveError
 from dili_fem.interop.backends import Backend
-from dili_fem.parallel.inverses import inverse
+from dili_fem.linalg.inverses import inverse
+from dili_fem.linalg.operators import Action, Operator
 from dili_fem.parallel.layout import Array, Layout
-from dili_fem.parallel.operators import Action, Operator
 from dili_fem.parallel.streams import Stream
 
 _MASS_BOUNDS = (0.25, 2.5)  # hold for the usual elements; MassRoot widens them for the others

@@ -16,7 +16,7 @@ from dili_fem.jobs.environment import job
 from dili_fem.jobs.models import Model, ModelLike, ranks_for
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
-from dili_fem.runs.description import probe
+from dili_fem.storage.description import probe
 
 _STEPS = 10.0 ** -np.arange(1, 8)
 _SLOPE_TOLERANCE, _TRANSPOSE_TOLERANCE = 1e-5, 1e-7
@@ -41,7 +41,7 @@ def check(
     with job(world), closing(Posterior(Model.of(model, settings).build(world))) as posterior:
         state, stream = probe(posterior), Stream(0, "check")
         findings = [*_prior(posterior, stream)]
-        if isinstance(misfit := posterior.problem._misfit, DataMisfit):
+        if isinstance(misfit := posterior.problem.misfit, DataMisfit):
             findings += _jacobian(posterior, misfit, state, stream)
         findings += [_gradient(posterior, state, stream), _hessian(posterior, state, stream)]
         return [*findings, *_history(posterior, state, stream)]

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dili_fem.diagnostics.estimates import bulk_ess
 from dili_fem.parallel.layout import Array
-from dili_fem.runs.diagnostics import bulk_ess
-from dili_fem.runs.record import Record
+from dili_fem.storage.record import Record
 
 _LEAST_PIECES = 4
 

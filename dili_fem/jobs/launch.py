@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from dili_fem.bayes.posterior import Posterior
 from dili_fem.bayes.problem import Problem
+from dili_fem.diagnostics.estimates import scalars
 from dili_fem.errors import InputError, RunError, unknown_name
 from dili_fem.jobs.environment import job, versions
 from dili_fem.jobs.models import Model, ModelLike, ranks_for
@@ -23,21 +24,20 @@ from dili_fem.jobs.settings import as_json
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.garbage import freed_afterwards
 from dili_fem.parallel.team import Team
-from dili_fem.runs import folder as files
-from dili_fem.runs.checkpoint import Section
-from dili_fem.runs.description import (
+from dili_fem.runs.loop import Progress, Run
+from dili_fem.runs.options import UNLIMITED, Options
+from dili_fem.runs.signals import Signals
+from dili_fem.runs.traces import Recorder
+from dili_fem.storage import folder as files
+from dili_fem.storage.checkpoint import Section
+from dili_fem.storage.description import (
     fingerprint,
     probe,
     problem_sections,
     refuse_changes,
     write_problem,
 )
-from dili_fem.runs.diagnostics import scalars
-from dili_fem.runs.loop import Progress, Run
-from dili_fem.runs.options import UNLIMITED, Options
-from dili_fem.runs.record import Record
-from dili_fem.runs.signals import Signals
-from dili_fem.runs.traces import Recorder
+from dili_fem.storage.record import Record
 
 _ENDS = {"draws", "ess", "calls"}  # the options that end sampling
 _WORTH_FREEING = 10_000  # unknowns; Python's collector takes a tenth of a second
@@ -112,9 +112,7 @@ class Launch:
 
         with ExitStack() as lock:
             ended = self._using(model, options, lambda built: begin(built).execute(map_only))
-            result = self._results(folder, ended, keep=out is not None)
-        result._temporary = temporary
-        return result
+            return self._results(Result(folder, world, temporary), ended, keep=out is not None)
 
     def resume(
         self,
@@ -154,7 +152,7 @@ class Launch:
                 return run
 
             ended = self._using(model, options, lambda built: restore(built).execute(map_only))
-            return self._results(folder, ended, keep=True)
+            return self._results(Result(folder, world), ended, keep=True)
 
     def examine(self, model: Model, options: Options) -> tuple[int, dict[str, Any]]:
         """The size of a model's whitened vector, and its fingerprint."""
@@ -190,14 +188,14 @@ class Launch:
         built.sections.clear()  # they are written by now, and hold the whole mesh
         return Run(built.recorder, self.team, folder, self.signals, self.progress, self.began)
 
-    def _results(self, folder: Path, ended: str, keep: bool) -> Result:
+    def _results(self, result: Result, ended: str, keep: bool) -> Result:
         self.progress("Writing the results", 0, None, "")
-        result, signalled = Result(folder, self.team.world), ended.startswith("SIG")
+        signalled = ended.startswith("SIG")
         if keep:
-            result._write(pictures=not signalled)
+            result.write(pictures=not signalled)
         # A signal that came in the last round, or later, must still stop a series of runs.
         if number := self.team.world.allreduce(int(self.signals.stop), MPI.MAX):
-            command = f"dili resume {shlex.quote(str(folder))}"
+            command = f"dili resume {shlex.quote(str(result.folder))}"
             advice = f" The checkpoint is written: `{command}` continues." if keep else ""
             raise RunError(f"Stopped by {signal.Signals(number).name}.{advice}")
         return result

@@ -17,7 +17,7 @@ from dili_fem.bayes.problem import Problem
 from dili_fem.errors import InputError, RunError, describe, unknown_name
 from dili_fem.jobs.settings import as_json, converted, parameters
 from dili_fem.preflight import require_dolfinx
-from dili_fem.runs.folder import strict
+from dili_fem.storage.folder import strict
 
 type ModelLike = Problem | Callable[..., Problem] | str | Path
 

@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from dili_fem.bayes.grid import Grid
+from dili_fem.diagnostics.summary import summarise
 from dili_fem.errors import InputError, unknown_name
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.layout import Array
-from dili_fem.preflight import require_dolfinx
 from dili_fem.report.page import write_report
-from dili_fem.runs.folder import SUMMARY, write_json
-from dili_fem.runs.record import Record
-from dili_fem.runs.summary import summarise
-from dili_fem.runs.xdmf import write_fields
+from dili_fem.storage.folder import SUMMARY, write_json
+from dili_fem.storage.record import Record
+from dili_fem.storage.xdmf import write_fields
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -28,14 +27,16 @@ class Result:
     `summary` is the content of `summary.json`, and `folder` is where the run is stored.
     """
 
-    def __init__(self, folder: Path, comm: MPI.Comm) -> None:
+    def __init__(
+        self, folder: Path, comm: MPI.Comm, temporary: TemporaryDirectory[str] | None = None
+    ) -> None:
         self.folder, self._comm = folder, comm
-        self._temporary: TemporaryDirectory[str] | None = None  # lives as long as the result
+        self._temporary = temporary  # lives as long as the result
         self._meshes: dict[bytes, Any] = {}
-        self.summary: dict[str, Any] = on_root(comm, lambda: summarise(self._record))
+        self.summary: dict[str, Any] = on_root(comm, lambda: summarise(self.record))
 
     @cached_property
-    def _record(self) -> Record:
+    def record(self) -> Record:
         return Record(self.folder)
 
     @property
@@ -45,11 +46,11 @@ class Result:
     @cached_property
     def data(self) -> "DataTree":
         """The draws for ArviZ: the content of `posterior.nc`."""
-        from dili_fem.runs.netcdf import posterior_tree  # xarray is slow to import
+        from dili_fem.storage.netcdf import posterior_tree  # xarray is slow to import
 
         if not self.summary.get("draws"):
             raise InputError(f"The run in {self.folder} has no draws.")
-        return on_root(self._comm, lambda: posterior_tree(self._record))
+        return on_root(self._comm, lambda: posterior_tree(self.record))
 
     def values(self, name: str = "mean", unknown: str | None = None) -> Array:
         """A field's whole vector, in canonical order. It needs no DOLFINx."""
@@ -60,7 +61,6 @@ class Result:
 
         `unknown` names one of several unknown fields; the first is the default.
         """
-        require_dolfinx()
         from dili_fem.fem.spaces import function_of, mesh_of
 
         grid, values = on_root(self._comm, lambda: self._field(name, unknown))
@@ -70,7 +70,7 @@ class Result:
         return function_of(self._meshes[key], grid, values, name)
 
     def _field(self, name: str, unknown: str | None) -> tuple[Grid, Array]:
-        fields = {field.name: field for field in self._record.fields}
+        fields = {field.name: field for field in self.record.fields}
         field = fields.get(unknown) if unknown else next(iter(fields.values()), None)
         if field is None:
             raise unknown_name("unknown field", unknown, fields)
@@ -78,13 +78,13 @@ class Result:
             raise unknown_name("field", name, field.values)
         return field.grid, field.values[name]
 
-    def _write(self, pictures: bool = True) -> None:
+    def write(self, pictures: bool = True) -> None:
         """Write the files that follow from the checkpoint, the cheapest first."""
 
         def write() -> None:
-            from dili_fem.runs.netcdf import write_posterior
+            from dili_fem.storage.netcdf import write_posterior
 
-            record = self._record
+            record = self.record
             write_json(self.folder / SUMMARY, self.summary)
             if record.count:
                 write_posterior(record)
@@ -104,5 +104,5 @@ def load(folder: str | Path, comm: MPI.Comm | None = None) -> Result:
 def rebuild(folder: Path, comm: MPI.Comm) -> Result:
     """Write a run's results again. Each file is replaced whole, so the run may still be going."""
     result = Result(folder, comm)
-    result._write()
+    result.write()
     return result

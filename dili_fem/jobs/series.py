@@ -22,10 +22,10 @@ from dili_fem.jobs.progress import showing_progress
 from dili_fem.jobs.result import Result
 from dili_fem.jobs.sampling import resume, sample
 from dili_fem.parallel.failures import on_root
-from dili_fem.runs import folder as files
-from dili_fem.runs.description import refuse_changes
 from dili_fem.runs.options import UNLIMITED, Options
 from dili_fem.samplers.catalogue import SAMPLERS
+from dili_fem.storage import folder as files
+from dili_fem.storage.description import refuse_changes
 
 _TIMING = ("max_seconds", "checkpoint_seconds")  # the options on which no draw depends
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dili_fem.runs.folder import replacing
+from dili_fem.storage.folder import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

@@ -17,8 +17,8 @@ from dili_fem.jobs.spreadsheet import write_csv
 from dili_fem.parallel.failures import on_root
 from dili_fem.report.sketch import Sketch
 from dili_fem.report.wording import name_with_settings
-from dili_fem.runs.folder import FORMAT, strict, write_json
 from dili_fem.runs.options import Options
+from dili_fem.storage.folder import FORMAT, strict, write_json
 
 DEFAULT_CALLS = 50_000
 
@@ -95,8 +95,8 @@ def _carry_out(series: Series, cases: list[Case], key: str | None) -> list[dict[
     def note(case: Case, result: Result) -> None:
         row = {"value": case.value} if key else {}
         row |= {"sampler": case.sampler, "folder": case.folder.as_posix()}
-        row |= efficiency(result._record, result.summary)
-        sketches.append(Sketch(strict(row), result._record, result.summary))
+        row |= efficiency(result.record, result.summary)
+        sketches.append(Sketch(strict(row), result.record, result.summary))
 
     with series.running(cases) as results:
         for case, result in results:

@@ -1,1 +1,1 @@
-"""Distributed vectors, tall bases, linear solvers, random streams and errors on all ranks."""
+"""Layouts over ranks, groups of ranks, random streams and errors on all ranks."""

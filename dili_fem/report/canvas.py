@@ -22,7 +22,7 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 from numpy.typing import NDArray
 
-from dili_fem.runs.folder import replacing
+from dili_fem.storage.folder import replacing
 
 INK, GREY = "#1d2733", "#66717f"
 BLUE, ORANGE, GREEN, RED = "#0b6bb5", "#e08a00", "#12805c", "#c8401e"

@@ -9,7 +9,7 @@ from dili_fem.bayes.grid import Grid
 from dili_fem.parallel.layout import Array
 from dili_fem.report.canvas import BLUE, INK, ORANGE, Panel, finished, new_axes
 from dili_fem.report.raster import Raster
-from dili_fem.runs.record import Field
+from dili_fem.storage.record import Field
 
 _TITLES = {
     "mean": "posterior mean",

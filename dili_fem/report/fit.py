@@ -4,7 +4,7 @@ import numpy as np
 
 from dili_fem.parallel.layout import Array, Indices
 from dili_fem.report.canvas import BLUE, GREY, INK, ORANGE, Panel, finished, new_axes
-from dili_fem.runs.record import Record
+from dili_fem.storage.record import Record
 
 _MOST_DRAWS = 4000  # for a band
 _MOST_DATA = 3000

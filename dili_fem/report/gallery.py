@@ -7,8 +7,8 @@ from dili_fem.report import canvas, fields, fit, mixing, subspace
 from dili_fem.report.canvas import Panel
 from dili_fem.report.sketch import autocorrelation, sensor_places, thinned
 from dili_fem.report.wording import headline, name_with_settings
-from dili_fem.runs.folder import OVERVIEW
-from dili_fem.runs.record import Record
+from dili_fem.storage.folder import OVERVIEW
+from dili_fem.storage.record import Record
 
 _TRACES = 5
 _LIS_FUNCTIONS = 3

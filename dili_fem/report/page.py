@@ -5,11 +5,11 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from dili_fem.diagnostics.summary import R_HAT_LIMIT
 from dili_fem.report import wording
-from dili_fem.runs.folder import REPORT, replacing
 from dili_fem.runs.options import UNLIMITED
-from dili_fem.runs.record import Record
-from dili_fem.runs.summary import R_HAT_LIMIT
+from dili_fem.storage.folder import REPORT, replacing
+from dili_fem.storage.record import Record
 
 
 def write_report(record: Record, summary: dict[str, Any]) -> None:

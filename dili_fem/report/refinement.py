@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from dili_fem.diagnostics.estimates import leading_names
 from dili_fem.report import canvas, fields, subspace
 from dili_fem.report.canvas import Panel
 from dili_fem.report.comparison import ERROR_BARS
 from dili_fem.report.sketch import Sketch
 from dili_fem.report.wording import brief
-from dili_fem.runs.diagnostics import leading_names
 
 type Row = dict[str, Any]
 type Reading = Callable[[Row], tuple[float | None, float | None]]  # a value and its error

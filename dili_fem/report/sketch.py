@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dili_fem.diagnostics.estimates import arviz, varies
 from dili_fem.parallel.layout import Array
-from dili_fem.runs.diagnostics import arviz, varies
-from dili_fem.runs.record import Record
+from dili_fem.storage.record import Record
 from dili_fem.subspace.modes import TRACED
 
 _MOST_DRAWS = 600  # of a chain's trace

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
-from dili_fem.runs.diagnostics import LONGEST_LISTED, by_vector
+from dili_fem.diagnostics.estimates import LONGEST_LISTED, by_vector
 
 _PHASES = {
     "setup": "Building the model",

@@ -1,1 +1,1 @@
-"""The warm-up and sampling loop, checkpoints, the run folder and diagnostics."""
+"""The phases of a run, and the loop that takes them in turn."""

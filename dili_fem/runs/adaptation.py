@@ -7,16 +7,16 @@ import numpy as np
 
 from dili_fem.bayes.posterior import Posterior
 from dili_fem.errors import SolveError
-from dili_fem.parallel.bases import descending_eigh
+from dili_fem.linalg.bases import descending_eigh
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.team import Team
 from dili_fem.runs.chain import Chain
-from dili_fem.runs.checkpoint import Placed, Section
 from dili_fem.runs.mode import Mode, leading_functions
 from dili_fem.runs.options import Options
 from dili_fem.runs.schedule import Schedule
 from dili_fem.runs.traces import Rows
 from dili_fem.samplers.catalogue import SAMPLERS
+from dili_fem.storage.checkpoint import Placed, Section
 from dili_fem.subspace.covariance import Covariance
 from dili_fem.subspace.expected import ExpectedHessian
 from dili_fem.subspace.gaussian import Gaussian

@@ -8,11 +8,11 @@ from dili_fem.bayes.posterior import State
 from dili_fem.errors import SolveError
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
-from dili_fem.runs.checkpoint import Placed, Section
 from dili_fem.runs.traces import Recorder, Rows, Traces
 from dili_fem.samplers.catalogue import SAMPLERS
 from dili_fem.samplers.move import Move, Outcome
 from dili_fem.samplers.tuning import Tuner
+from dili_fem.storage.checkpoint import Placed, Section
 from dili_fem.subspace.gaussian import Gaussian
 
 _STATE_PLACES = {

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from dili_fem.bayes.posterior import CALLS, Posterior
 from dili_fem.parallel.team import Team
-from dili_fem.runs.checkpoint import Section
+from dili_fem.storage.checkpoint import Section
 
 PHASES = ("setup", "map", "warmup", "sampling", "checkpoints")
 

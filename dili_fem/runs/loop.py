@@ -14,16 +14,18 @@ from dili_fem.bayes.posterior import Posterior
 from dili_fem.errors import RunError, SolveError
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.team import Team
-from dili_fem.runs import checkpoint, targets
+from dili_fem.runs import targets
 from dili_fem.runs.adaptation import Adaptation
 from dili_fem.runs.chain import Chain
-from dili_fem.runs.checkpoint import Placed, Section
-from dili_fem.runs.folder import CHECKPOINT
 from dili_fem.runs.ledger import Ledger
 from dili_fem.runs.mode import Mode
 from dili_fem.runs.options import UNLIMITED
 from dili_fem.runs.signals import Signals
-from dili_fem.runs.traces import Recorder, split_columns
+from dili_fem.runs.traces import Recorder
+from dili_fem.storage import checkpoint
+from dili_fem.storage.checkpoint import Placed, Section
+from dili_fem.storage.folder import CHECKPOINT
+from dili_fem.storage.record import split_columns
 from dili_fem.subspace.modes import prior_modes
 from dili_fem.subspace.optimise import Search, gauss_newton
 
@@ -59,7 +61,7 @@ class Run:
         self._layouts = {"white": self._posterior.layout, "field": self._posterior.prior.layout}
         self._ledger = Ledger(self._posterior, team, began)
         self._saved = time.perf_counter()
-        self._search = Search(self._posterior.problem._start)
+        self._search = Search(self._posterior.problem.start)
         self._mode: Mode | None = None  # in group 0
         self._adaptation = Adaptation(self._posterior, team, self._options)
         self._chains: list[Chain] = []

@@ -6,8 +6,8 @@ import numpy as np
 
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.parallel.layout import Array
-from dili_fem.runs.checkpoint import Placed, Section
 from dili_fem.runs.options import Options
+from dili_fem.storage.checkpoint import Placed, Section
 from dili_fem.subspace.gaussian import Gaussian
 from dili_fem.subspace.laplace import laplace_sd
 from dili_fem.subspace.local import local_lis

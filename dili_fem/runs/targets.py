@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from dili_fem.diagnostics.estimates import bulk_ess, scalars
 from dili_fem.parallel.layout import Array
-from dili_fem.runs.diagnostics import bulk_ess, scalars
 from dili_fem.runs.options import Options
 
 FIRST_CHECK = 50  # draws

@@ -8,12 +8,11 @@ import numpy as np
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
-from dili_fem.runs.checkpoint import Placed, Section
 from dili_fem.runs.options import Options
 from dili_fem.samplers.move import Outcome
+from dili_fem.storage.checkpoint import Placed, Section
+from dili_fem.storage.record import Columns
 from dili_fem.subspace.modes import TRACED
-
-type Columns = list[tuple[str, list[int]]]  # names and shapes, in the order of a trace's row
 
 _FIELD_VALUES = 50
 _MOST_RESERVED = 2**23  # numbers in one table
@@ -43,16 +42,6 @@ class Rows:
             self._store = grown
         self._store[self._count] = row
         self._count += 1
-
-
-def split_columns(columns: Columns, trace: Array) -> dict[str, Array]:
-    """A trace's last axis, cut into its named parts."""
-    parts, first = {}, 0
-    for name, shape in columns:
-        size = int(np.prod(shape))
-        parts[name] = trace[..., first : first + size].reshape(*trace.shape[:-1], *shape)
-        first += size
-    return parts
 
 
 class Recorder:

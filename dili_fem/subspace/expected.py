@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dili_fem.parallel.bases import principal_axes
+from dili_fem.linalg.bases import principal_axes
 from dili_fem.parallel.layout import Array, Layout
 from dili_fem.subspace.local import Spectrum
 

@@ -9,9 +9,9 @@ from slepc4py import SLEPc
 
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.errors import RunError, SolveError
-from dili_fem.parallel.bases import principal_axes
+from dili_fem.linalg.bases import principal_axes
+from dili_fem.linalg.operators import shell_matrix
 from dili_fem.parallel.layout import Array, Layout
-from dili_fem.parallel.operators import shell_matrix
 from dili_fem.parallel.streams import Stream
 
 _FEW_DATA = 64

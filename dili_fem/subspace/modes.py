@@ -3,7 +3,7 @@
 import numpy as np
 
 from dili_fem.bayes.posterior import Posterior
-from dili_fem.parallel.bases import descending_eigh
+from dili_fem.linalg.bases import descending_eigh
 from dili_fem.parallel.layout import Array
 from dili_fem.subspace.local import leading_pairs
 

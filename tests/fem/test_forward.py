@@ -62,8 +62,8 @@ def test_likelihoods_quantities_and_failed_solves(comm):
     problem = case.problem(quantities=quantities)
     case.forward.solve(case.m)
     final = 1.9 * cases.integral(lambda x: cases.m_true(x) * cases.u_true(x))
-    assert_allclose(problem._quantities["form"](case.m), final)
-    assert_allclose(problem._quantities["list"](case.m), [final, final])
+    assert_allclose(problem.quantities["form"](case.m), final)
+    assert_allclose(problem.quantities["list"](case.m), [final, final])
 
     for make in (cases.coefficient, cases.nonlinear):
         case = make(comm)
@@ -80,6 +80,6 @@ def test_the_assembled_sensitivity_gives_the_same_adjoint(comm):
         forward, _, m, expected = make(comm)
         weights = np.cos(np.arange(len(expected)))
         forward.solve(m)
-        with forward._many_adjoints():
+        with forward.many_adjoints():
             held = forward.adjoint(weights)
         assert_allclose(held, forward.adjoint(weights), atol=1e-12, err_msg=make.__name__)

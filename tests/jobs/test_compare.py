@@ -10,9 +10,9 @@ from scipy.signal import lfilter
 
 import dili_fem as dili
 from dili_fem.cli.main import main
+from dili_fem.diagnostics.estimates import bulk_ess
 from dili_fem.jobs.efficiency import relative_error
 from dili_fem.jobs.studies import compare
-from dili_fem.runs.diagnostics import bulk_ess
 from dili_fem.samplers.catalogue import SAMPLERS
 from support import SEED, read_summary
 

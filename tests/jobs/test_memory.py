@@ -23,7 +23,7 @@ def test_the_problem_and_its_petsc_objects_are_freed_before_the_results(folder, 
 
     monkeypatch.setattr(launch, "_WORTH_FREEING", 0)
     monkeypatch.setattr(
-        dili.Result, "_write", lambda *_, **__: alive.extend(ref() is not None for ref in watched)
+        dili.Result, "write", lambda *_, **__: alive.extend(ref() is not None for ref in watched)
     )
     dili.sample(build, chains=1, warmup=2, draws=2, out=folder, progress=False)
     dili.resume(folder, build, draws=3, progress=False)

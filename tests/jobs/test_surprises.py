@@ -107,8 +107,6 @@ def test_a_late_signal_and_a_wrong_model_are_reported(comm, tmp_path, monkeypatc
         "4 of 4 data lie outside"
         in dili.sample(problem, draws=200, **QUICK).summary["warnings"][-1]
     )
-    monkeypatch.setattr(
-        dili.Result, "_write", lambda *_, **__: os.kill(os.getpid(), signal.SIGTERM)
-    )
+    monkeypatch.setattr(dili.Result, "write", lambda *_, **__: os.kill(os.getpid(), signal.SIGTERM))
     with pytest.raises(dili.RunError, match="Stopped by SIGTERM"):
         dili.sample(problem, draws=10, out=tmp_path, **QUICK)

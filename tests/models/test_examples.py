@@ -32,7 +32,7 @@ def test_a_default_run_covers_the_truth(name, comm):
     truth, fine = script(name)["truth"], Model.of(name, FINER[name]).build(comm)
     m = truth(fine.prior.space.tabulate_dof_coordinates().T)
     fine.forward.solve(m)
-    quantities = {key: quantity(m) for key, quantity in fine._quantities.items()}
+    quantities = {key: quantity(m) for key, quantity in fine.quantities.items()}
     assert_covers(dili.sample(name, seed=SEED, progress=False), truth, quantities)
 
 
@@ -46,8 +46,8 @@ def test_groundwater_in_a_uniform_block(comm, folder):
     points, mesh = [[0.25, 0.5, 0.5], [0.6, 0.1, 1.0]], dili.example_mesh("block.msh")
     problem = groundwater(comm, folder, points, mesh=mesh, fixed=" 1: 5, right:-3", prior_mean=2)
     assert_allclose(problem.forward.solve(problem.prior.mean), [3.0, 0.2])
-    assert_allclose(problem._quantities["outflow"](problem.prior.mean), 8 * np.exp(2))
-    assert_allclose(problem._quantities["mean_log_conductivity"](problem.prior.mean), 2)
+    assert_allclose(problem.quantities["outflow"](problem.prior.mean), 8 * np.exp(2))
+    assert_allclose(problem.quantities["mean_log_conductivity"](problem.prior.mean), 2)
 
 
 @pytest.mark.parametrize(

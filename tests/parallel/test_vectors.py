@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from dili_fem.parallel.bases import principal_axes
+from dili_fem.linalg.bases import principal_axes
 from dili_fem.parallel.layout import Layout
 from dili_fem.parallel.streams import Stream
 from support import SEED

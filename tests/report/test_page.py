@@ -13,12 +13,13 @@ import pytest
 from matplotlib.image import imread
 
 import dili_fem as dili
+from dili_fem.bayes.problem import OpaqueProblem
+from dili_fem.diagnostics.summary import summarise
 from dili_fem.report.fit import measured_on
 from dili_fem.report.page import write_report
 from dili_fem.report.sketch import autocorrelation
 from dili_fem.runs.loop import Run
-from dili_fem.runs.record import Record
-from dili_fem.runs.summary import summarise
+from dili_fem.storage.record import Record
 
 TIMES = np.arange(1.0, 7.0)
 
@@ -136,14 +137,14 @@ def test_a_problem_without_data_and_with_two_fields(comm, folder):
         def __getattr__(self, name):
             if name.startswith(("sensor", "_")):
                 raise AttributeError(name)
-            return getattr(inner._misfit, name)
+            return getattr(inner.misfit, name)
 
     inner = problem(comm)
     priors = {
         "a": dili.GaussianPrior(comm, 0.0, np.eye(5)),
         "b": dili.GaussianPrior(comm, 0, [[1]]),
     }
-    dili.sample(dili.Problem._from_misfit(priors, Bowl()), out=folder, warmup=2, draws=9)
+    dili.sample(OpaqueProblem(priors, Bowl()), out=folder, warmup=2, draws=9)
     page = Page(folder)
     assert page.pictures.keys() >= {"a: posterior mean", "b: posterior mean"}
     assert "Fit to the data" not in page.text

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import norm
 
 import dili_fem as dili
-from dili_fem.runs import folder as files
+from dili_fem.storage import folder as files
 from support import SEED, dili_command
 
 MODEL = Path(__file__).with_name("faulty_model.py")

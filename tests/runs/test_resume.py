@@ -13,7 +13,7 @@ import xarray as xr
 from toys import bent
 
 import dili_fem as dili
-from dili_fem.runs import checkpoint
+from dili_fem.storage import checkpoint
 from support import ROOT, SEED, dili_command, read_summary, start
 
 ELLIPTIC = ("elliptic", "--set", "n=8", "--chains", "2", "--seed", SEED)
@@ -48,7 +48,7 @@ def test_every_checkpoint_leads_to_the_same_draws(comm, tmp_path, monkeypatch, o
         write(path, *rest)
         copies.append(shutil.copytree(path.parent, tmp_path / f"copy{len(copies)}"))
 
-    monkeypatch.setattr(dili.Result, "_write", lambda *_, **__: None)
+    monkeypatch.setattr(dili.Result, "write", lambda *_, **__: None)
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "write", write_and_copy)
         whole = dili.sample(
@@ -61,7 +61,7 @@ def test_every_checkpoint_leads_to_the_same_draws(comm, tmp_path, monkeypatch, o
             **options,
         )
     assert whole.summary["warmup"] == (20 if options.get("short_warmup") else 40)
-    assert {dili.load(copy)._record.run["phase"] for copy in copies} == {
+    assert {dili.load(copy).record.run["phase"] for copy in copies} == {
         "map",
         "start",
         "warmup",
@@ -101,7 +101,7 @@ def kill_repeatedly(folder, options, kills, ranks):
             time.sleep(generator.uniform(0, 0.02))
         os.killpg(process.pid, signal.SIGKILL)
         process.communicate()
-        stood.append((dili.load(folder)._record.run["phase"], any(folder.glob(".checkpoint.*"))))
+        stood.append((dili.load(folder).record.run["phase"], any(folder.glob(".checkpoint.*"))))
         command = ("resume", folder)
     return stood
 

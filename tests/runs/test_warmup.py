@@ -20,7 +20,7 @@ def warmup_of(monkeypatch):
     def run(problem, **options):
         result = dili.sample(problem, **FEW, **options)
         if MPI.COMM_WORLD.rank == 0:
-            assert result._record.run["step"] == result.summary["warmup"] + 3
+            assert result.record.run["step"] == result.summary["warmup"] + 3
         assert result.summary["draws"] == 3
         return result.summary["warmup"]
 

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import dili_fem as dili
 from dili_fem.bayes.posterior import Posterior
 from dili_fem.jobs.models import Model
-from dili_fem.parallel import solvers
+from dili_fem.linalg import solvers
 from dili_fem.parallel.streams import Stream
 from support import SEED
 

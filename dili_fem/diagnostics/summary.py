@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dili_fem.runs.diagnostics import scalars, statistics
-from dili_fem.runs.folder import FORMAT, strict
-from dili_fem.runs.record import Record
+from dili_fem.diagnostics.estimates import scalars, statistics
+from dili_fem.storage.folder import FORMAT, strict
+from dili_fem.storage.record import Record
 
 R_HAT_LIMIT = 1.05
 _ESS_A_CHAIN, _LEAST_ESS = 50, 100

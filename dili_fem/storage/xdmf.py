@@ -5,8 +5,8 @@ from xml.etree import ElementTree as Xml
 import h5py
 import numpy as np
 
-from dili_fem.runs.folder import FIELD_DATA, FIELDS, replacing, replacing_hdf5
-from dili_fem.runs.record import Record
+from dili_fem.storage.folder import FIELD_DATA, FIELDS, replacing, replacing_hdf5
+from dili_fem.storage.record import Record
 
 # XDMF's name for each cell, and its order of Basix's corners.
 _CELLS = {

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from dili_fem.parallel import inverses, substructure
-from dili_fem.parallel.solvers import defaults_in_force
+from dili_fem.linalg import inverses, substructure
+from dili_fem.linalg.solvers import defaults_in_force
 
 LINE = 2.1 * np.eye(9) - np.eye(9, k=1) - np.eye(9, k=-1)
 SCALE = np.random.default_rng(0).uniform(0.1, 10, 81)

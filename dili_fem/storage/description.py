@@ -9,11 +9,12 @@ import numpy as np
 from dili_fem.bayes.grid import Grid
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.bayes.problem import Problem
+from dili_fem.bayes.protocols import Located, OnGrid, Timed, is_scalar, offers
 from dili_fem.errors import InputError, SolveError
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
-from dili_fem.runs.checkpoint import Section, store_section
-from dili_fem.runs.folder import replacing_hdf5
+from dili_fem.storage.checkpoint import Section, store_section
+from dili_fem.storage.folder import replacing_hdf5
 
 _SOLVED = (1e-6, 0.0)  # relative and absolute: above the error of an iterative solver
 _TOLERANCES = {"data": (1e-10, 0.0), "definition of a quantity": (1e-6, 1e-9)}
@@ -22,20 +23,21 @@ _TOLERANCES = {"data": (1e-10, 0.0), "definition of a quantity": (1e-6, 1e-9)}
 def problem_sections(problem: Problem) -> dict[str, Section]:
     """The meshes and the data, whole on rank 0: the content of `problem.h5`."""
     unknowns, sections, offset = list[Section](), {}, 0
-    for name, prior in problem._unknowns.items():
+    for name, prior in problem.unknowns.items():
         size = prior.layout.size
-        if not getattr(prior, "scalar", False):
-            grid = prior.grid() if hasattr(prior, "grid") else Grid.line(np.arange(float(size)))
+        if not is_scalar(prior):
+            grid = prior.grid() if offers(prior, OnGrid) else Grid.line(np.arange(float(size)))
             sections[f"grid_{len(unknowns)}"] = asdict(grid) if grid else {}
             unknowns.append({"name": name, "offset": offset, "size": size})
         offset += size
+    forward = problem.forward
     data = {
         "values": problem.likelihood.values if problem.likelihood else None,
-        "points": getattr(problem.forward, "sensor_points", None),
-        "times": getattr(problem.forward, "sensor_times", None),
+        "points": forward.sensor_points if offers(forward, Located) else None,
+        "times": forward.sensor_times if offers(forward, Timed) else None,
     }
     sections["data"] = {k: np.asarray(v, dtype=float) for k, v in data.items() if v is not None}
-    curves = {name: over.tolist() for name, over in problem._curves.items()}
+    curves = {name: over.tolist() for name, over in problem.curves.items()}
     sections["problem"] = {"fields": unknowns, "curves": curves}
     return sections
 
@@ -48,7 +50,7 @@ def write_problem(path: Path, sections: dict[str, Section]) -> None:
 
 def probe(posterior: Posterior) -> State:
     """The state at a fixed point near the start. It is also the model's first test."""
-    noise, start = Stream(0, "probe").normal(posterior.layout), posterior.problem._start
+    noise, start = Stream(0, "probe").normal(posterior.layout), posterior.problem.start
     try:
         posterior.parameter_gradient(posterior.evaluate(start))
     except SolveError as error:

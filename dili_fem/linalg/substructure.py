@@ -14,9 +14,9 @@ import scipy.linalg
 import scipy.sparse
 from petsc4py import PETSc
 
-from dili_fem.parallel.factors import cholesky, elimination_order, own_rows
+from dili_fem.linalg.factors import cholesky, elimination_order, own_rows
+from dili_fem.linalg.operators import through
 from dili_fem.parallel.layout import Array, Indices
-from dili_fem.parallel.operators import through
 
 
 def interface_rows(matrix: PETSc.Mat) -> Indices:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dili_fem.runs.folder import POSTERIOR, replacing
-from dili_fem.runs.record import Record
+from dili_fem.storage.folder import POSTERIOR, replacing
+from dili_fem.storage.record import Record
 from dili_fem.subspace.modes import TRACED
 
 _SAMPLE = ("chain", "draw")

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dili_fem.parallel.factors import cholesky, elimination_order, own_rows
+from dili_fem.linalg.factors import cholesky, elimination_order, own_rows
+from dili_fem.linalg.operators import Action
+from dili_fem.linalg.solvers import LinearSolver, Traits, default_options, overridden
+from dili_fem.linalg.substructure import Substructured, interface_rows
 from dili_fem.parallel.layout import Array
-from dili_fem.parallel.operators import Action
-from dili_fem.parallel.solvers import LinearSolver, Traits, default_options, overridden
-from dili_fem.parallel.substructure import Substructured, interface_rows
 
 _PREFIX = "dili_prior_"
 _LARGEST_INTERFACE = 2000  # every rank holds a dense matrix of this size

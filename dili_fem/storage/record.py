@@ -9,14 +9,25 @@ import numpy as np
 from dili_fem.bayes.grid import Grid
 from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array
-from dili_fem.runs.checkpoint import whole_section
-from dili_fem.runs.folder import CHECKPOINT, PROBLEM, read_description, reading_hdf5
-from dili_fem.runs.traces import split_columns
+from dili_fem.storage.checkpoint import whole_section
+from dili_fem.storage.folder import CHECKPOINT, PROBLEM, read_description, reading_hdf5
+
+type Columns = list[tuple[str, list[int]]]  # names and shapes, in the order of a trace's row
 
 _RESUMING_ONLY = (
     *("v", "gradient", "parameter_gradient", "momentum", "total"),
     *("basis", "eigenvectors", "modes"),
 )
+
+
+def split_columns(columns: Columns, trace: Array) -> dict[str, Array]:
+    """A trace's last axis, cut into its named parts."""
+    parts, first = {}, 0
+    for name, shape in columns:
+        size = int(np.prod(shape))
+        parts[name] = trace[..., first : first + size].reshape(*trace.shape[:-1], *shape)
+        first += size
+    return parts
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from petsc4py import PETSc
 
 from dili_fem.errors import SolveError
+from dili_fem.linalg.operators import through
 from dili_fem.parallel.layout import Array
-from dili_fem.parallel.operators import through
 
 type PetscOptions = Mapping[str, str | int | float | None]
 

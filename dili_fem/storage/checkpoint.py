@@ -11,7 +11,7 @@ import numpy as np
 from dili_fem.parallel.failures import on_root, together
 from dili_fem.parallel.layout import Array, Layout
 from dili_fem.parallel.team import Team
-from dili_fem.runs.folder import reading_hdf5, replacing_hdf5
+from dili_fem.storage.folder import reading_hdf5, replacing_hdf5
 
 type Section = dict[str, Any]
 type Layouts = dict[str, Layout]  # "white" and "field"

@@ -1,0 +1,1 @@
+"""ESS, R-hat, the verdict and its warnings: functions of stored draws."""

@@ -1,0 +1,1 @@
+"""Tall bases, operators and linear solvers on distributed vectors."""

@@ -1,0 +1,1 @@
+"""The run folder: typed records, the checkpoint, netCDF, XDMF and the formats."""
