@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 from dili_fem.bayes.checks import finite, positive
 from dili_fem.bayes.priors import DenseRoot, refuse_large_dense
 from dili_fem.errors import InputError
-from dili_fem.fem.spaces import FieldValues, OnSpace
+from dili_fem.fem.fields import FieldValues, OnSpace
 from dili_fem.parallel.layout import Array, Layout
 
 

@@ -16,7 +16,7 @@ from dili_fem.bayes.checks import cholesky, positive
 from dili_fem.bayes.functions import MassRoot, partial_fractions
 from dili_fem.errors import InputError
 from dili_fem.fem.assembly import MatrixAssembler
-from dili_fem.fem.spaces import FieldValues, OnSpace
+from dili_fem.fem.fields import FieldValues, OnSpace
 from dili_fem.linalg.inverses import inverse, inverse_sum
 from dili_fem.linalg.operators import Action, Operator, shell_matrix
 from dili_fem.parallel.failures import on_root
