@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import (
     Mesh,
     MeshTags,
+    create_submesh,
     exterior_facet_indices,
     locate_entities_boundary,
     meshtags,
@@ -55,6 +56,7 @@ class Domain:
         self.cell_tags: MeshTags | None = regions.tags if regions else None
         self.boundaries = tuple(dict.fromkeys([*self._boundaries.named, _EXTERIOR]))
         self.regions = tuple(regions.named if regions else ())
+        self._submeshes: dict[tuple[int, tuple[int, ...] | None], tuple[Mesh, Any]] = {}
 
     @classmethod
     def from_mesh(cls, mesh: Mesh) -> Self:
@@ -66,7 +68,7 @@ class Domain:
         values = self._values(boundary)
         if values is None:
             return exterior_facet_indices(self.mesh.topology)
-        return self.facet_tags.indices[np.isin(self.facet_tags.values, values)]
+        return _tagged(self.facet_tags, values)
 
     def ds(self, boundary: str | int) -> ufl.Measure:
         """The measure on a boundary."""
@@ -82,6 +84,34 @@ class Domain:
         if values is None:
             raise unknown_name("region", region, self.regions)
         return ufl.Measure("dx", self.mesh, values, subdomain_data=self.cell_tags)
+
+    def submesh(self, name: str | int, dim: int | None = None) -> tuple[Mesh, Any]:
+        """A boundary or a region as a mesh of its own, and DOLFINx's entity map to this mesh.
+
+        `dim`, the submesh's dimension, is needed only where a boundary and a region share a name.
+        """
+        top = self.mesh.topology.dim
+        known = {}
+        if (values := self._boundaries.find(name)) or name == _EXTERIOR:
+            known[top - 1] = values
+        if self._regions and (values := self._regions.find(name)):
+            known[top] = values
+        if not known:
+            raise unknown_name("boundary or region", name, self.boundaries + self.regions)
+        if dim is None and len(known) > 1:
+            raise InputError(
+                f"{name!r} is both a boundary and a region. Give dim={top - 1} or dim={top}."
+            )
+        dim = min(known) if dim is None else dim
+        if dim not in known:
+            raise InputError(f"{name!r} has dimension {min(known)}, but dim is {dim!r}.")
+        if dim == 0:
+            raise InputError(f"Boundary {name!r} of a 1D mesh is only points, which make no mesh.")
+        key = (dim, known[dim])
+        if key not in self._submeshes:
+            entities = _tagged(self.cell_tags, known[dim]) if dim == top else self.facets(name)
+            self._submeshes[key] = create_submesh(self.mesh, dim, entities)[:2]
+        return self._submeshes[key]
 
     def dirichlet(
         self,
@@ -123,6 +153,10 @@ class Domain:
         if values is None and boundary != _EXTERIOR:
             raise unknown_name("boundary", boundary, self.boundaries)
         return values
+
+
+def _tagged(tags: MeshTags, values: Any) -> np.ndarray:
+    return tags.indices[np.isin(tags.values, values)]
 
 
 def _box_sides(mesh: Mesh) -> Groups:

@@ -50,6 +50,18 @@ def check_measures(comm, folder):
     x, y, _ = V.tabulate_dof_coordinates().T
     assert ((imposed(V, domain.dirichlet(V, "fault", 1)) == 1) == np.isclose(x, 2 * y)).all()
 
+    for name, dim, size in (("boundary", None, 5), ("fault", 1, 5**0.5), (2, 2, 3)):
+        part, entity_map = domain.submesh(name, dim)
+        assert part is domain.submesh(name, dim)[0] and entity_map.dim == part.topology.dim
+        owned = part.topology.index_map(entity_map.dim).size_local
+        corners = part.geometry.x[part.geometry.dofmaps[0][:owned]]
+        edges = corners[:, 1:] - corners[:, :1]
+        sizes = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / entity_map.dim
+        assert comm.allreduce(sizes.sum()) == pytest.approx(size)
+    for name, dim, message in ((1, None, "Give dim=1 or dim=2"), ("sand", 1, "has dimension 2")):
+        with pytest.raises(InputError, match=message):
+            domain.submesh(name, dim)
+
 
 def check_conditions(comm):
     domain = Domain.from_mesh(create_unit_square(comm, 3, 3))
