@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dili_fem.bayes.protocols import Prior
 from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array
 
@@ -41,6 +42,21 @@ def cholesky(name: str, values: ArrayLike, size: int) -> Array:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise InputError(f"{name} is not positive definite.") from None
+
+
+def coarser_version[T: Prior](fine: T, coarse: Prior) -> T:
+    """`coarse`, if it is a prior of the kind of `fine`, with no more unknowns."""
+    if not isinstance(coarse, type(fine)):
+        raise InputError(
+            f"A {type(fine).__name__} cannot share its noise with a {type(coarse).__name__}. "
+            "Use one kind of prior on all meshes."
+        )
+    if coarse.white.size > fine.white.size:
+        raise InputError(
+            f"The coarse prior is the finer one: it has {coarse.white.size:,} unknowns, "
+            f"against {fine.white.size:,}."
+        )
+    return coarse
 
 
 def _refuse(name: str, array: Array, wrong: np.ndarray, rule: str) -> None:

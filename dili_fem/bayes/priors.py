@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
-from dili_fem.bayes.checks import cholesky, finite, positive
+from dili_fem.bayes.checks import cholesky, coarser_version, finite, positive
 from dili_fem.bayes.grid import Grid
 from dili_fem.bayes.protocols import Prior
 from dili_fem.errors import InputError
@@ -85,6 +86,25 @@ class BrownianPrior:
         totals = np.zeros(self.layout.comm.size)
         totals[self.layout.comm.rank] = x.sum()
         return self.layout.sum(totals)
+
+    def noise_overlap(self, coarse: Prior) -> scipy.sparse.csr_array:
+        """The share of each of this rank's time steps that lies in each coarse one."""
+        coarse = coarser_version(self, coarse)
+        times = coarse.grid().points[:, 0]
+        end, count = self._dt * self.layout.size, len(times)
+        if abs(times[-1] - end) > 0.3 * times[0]:
+            raise InputError(
+                f"The coarse and the fine path cover different times: up to {times[-1]:g}, "
+                f"and up to {end:g}."
+            )
+        steps, ratio = self.layout.indices, self.layout.size / count  # fine steps in a coarse one
+        first = steps * count // self.layout.size  # the coarse step in which a fine one starts
+        shares = np.minimum((first + 1) * ratio - steps, 1.0)
+        split = np.flatnonzero(shares < 1 - 0.5 / count)  # a share is a multiple of 1 / count
+        rows = np.concatenate([np.arange(len(steps)), split])
+        columns = np.concatenate([first, first[split] + 1])
+        values = np.concatenate([shares, 1 - shares[split]])
+        return scipy.sparse.csr_array((values, (rows, columns)), (len(steps), count))
 
     def grid(self) -> Grid:
         return Grid.line(self._dt * np.arange(1.0, self.layout.size + 1))

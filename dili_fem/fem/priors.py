@@ -6,15 +6,20 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
+from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from dili_fem.bayes.checks import finite, positive
+from dili_fem.bayes.checks import coarser_version, finite, positive
 from dili_fem.bayes.priors import DenseRoot, refuse_large_dense
+from dili_fem.bayes.protocols import Prior
 from dili_fem.errors import InputError
 from dili_fem.fem.fields import FieldValues, OnSpace
+from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.layout import Array, Layout
 
 
@@ -26,11 +31,58 @@ class KernelPrior(OnSpace, DenseRoot):
     ) -> None:
         OnSpace.__init__(self, space, mean)
         refuse_large_dense(self.layout.size)
-        points = np.column_stack([self.layout.whole(axis) for axis in self._points.T])
-        covariance = np.array(kernel(cdist(points, points)), dtype=float)
-        if covariance.ndim == 2:  # a smooth kernel's matrix is singular to round-off
-            covariance[np.diag_indices(len(covariance))] *= 1 + 1e-11
-        DenseRoot.__init__(self, self.layout, self.mean, covariance)
+        self.kernel = kernel
+        self.sites = np.column_stack([self.layout.whole(axis) for axis in self._points.T])
+        DenseRoot.__init__(
+            self, self.layout, self.mean, _covariance(kernel, self.sites, self.sites)
+        )
+
+    def noise_overlap(self, coarse: Prior) -> scipy.sparse.csr_array:
+        """`L⁻¹ K L_c⁻ᵀ`, orthonormalised, with the covariance `K` between the two sets of dofs.
+
+        Its transpose takes `v` to the whitened mean of the coarse field, given the fine one.
+        """
+        coarse = coarser_version(self, coarse)
+        overlap = on_root(self.layout.comm, lambda: _dense_overlap(self, coarse))
+        return scipy.sparse.csr_array(overlap[self.layout.indices])
+
+
+def _covariance(kernel: Callable[[Array], Array], rows: Array, columns: Array) -> Array:
+    distances = cdist(rows, columns)
+    same = distances <= 1e-14 * np.abs(rows).max()
+    distances[same] = 0.0
+    covariance = np.array(kernel(distances), dtype=float)
+    if covariance.shape != same.shape:
+        raise InputError(
+            f"The kernel must give a covariance for each distance, but for an array of shape "
+            f"{same.shape} it gave one of shape {covariance.shape}."
+        )
+    covariance[same] *= 1 + 1e-11  # a smooth kernel's matrix is singular to round-off
+    return covariance
+
+
+def _dense_overlap(fine: KernelPrior, coarse: KernelPrior) -> Array:
+    def whitened(sites: Array, columns: Array) -> Array:
+        factor = np.linalg.cholesky(_covariance(fine.kernel, sites, sites))
+        return solve_triangular(factor, columns, lower=True)
+
+    spacing = cKDTree(coarse.sites).query(coarse.sites, 2)[0][:, 1].max()
+    for one, other in ((fine.sites, coarse.sites), (coarse.sites, fine.sites)):
+        if (gap := cKDTree(one).query(other)[0].max()) > 2 * spacing:
+            raise InputError(
+                "The coarse and the fine mesh cover different domains: one has an unknown "
+                f"{gap:.3g} away from all of the other's."
+            )
+    between = _covariance(fine.kernel, coarse.sites, fine.sites)
+    overlap = whitened(fine.sites, whitened(coarse.sites, between).T)
+    squares, directions = np.linalg.eigh(overlap.T @ overlap)  # of the canonical correlations
+    if squares[0] < 1e-6:
+        raise InputError(
+            "The fine field leaves part of the coarse one's noise undetermined: the kernel is too "
+            "smooth for these meshes. Use MaternPrior, or nested meshes with values at the nodes."
+        )
+    overlap = overlap @ ((directions / np.sqrt(squares)) @ directions.T)
+    return np.where(np.abs(overlap) > 1e-10, overlap, 0.0)
 
 
 class ZonePrior(OnSpace):

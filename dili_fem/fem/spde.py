@@ -7,19 +7,22 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from dili_fem.bayes.checks import cholesky, positive
+from dili_fem.bayes.checks import cholesky, coarser_version, positive
 from dili_fem.bayes.functions import MassRoot, partial_fractions
+from dili_fem.bayes.protocols import Prior
 from dili_fem.errors import InputError
 from dili_fem.fem.assembly import MatrixAssembler
 from dili_fem.fem.fields import FieldValues, OnSpace
+from dili_fem.fem.transfers import prolongation, shown
 from dili_fem.linalg.inverses import inverse, inverse_sum
 from dili_fem.linalg.operators import Action, Operator, shell_matrix
-from dili_fem.parallel.failures import on_root
+from dili_fem.parallel.failures import on_root, together
 from dili_fem.parallel.layout import Array
 
 _FRACTIONAL_ERROR = 3e-3  # relative, in the deviation of every mode
@@ -81,6 +84,42 @@ class SpdeField(OnSpace):
     def sqrt(self) -> PETSc.Mat:
         """`L` as a matrix-free PETSc matrix, with `mult` and `multTranspose`."""
         return shell_matrix(self.layout, self.apply, self.apply_transpose)
+
+    def noise_overlap(self, coarse: Prior) -> scipy.sparse.csr_array:
+        """`diag(Gᵀ1) P`, with the coarse basis functions at these dofs in `P`.
+
+        The load `G v` gives the coarse space the load `Pᵀ G v`, and this is `Gᵀ P` with `G` lumped.
+        """
+        coarse, comm = coarser_version(self, coarse), self.layout.comm
+        grid, mesh = coarse.layout.comm.bcast(coarse.grid()), coarse.space.mesh
+        dimensions = [(m.topology.dim, m.geometry.dim) for m in (mesh, self.space.mesh)]
+        if dimensions[0] != dimensions[1]:
+            raise InputError("The coarse and the fine mesh have different dimensions.")
+        variants = (
+            coarse.space.ufl_element().basix_element.lagrange_variant,
+            basix.LagrangeVariant(mesh.geometry.cmaps[0].variant),
+        )
+        with together(comm):
+            try:
+                basis = prolongation(grid, self._points, variants)
+            except InputError as error:
+                raise InputError(
+                    f"The coarse and the fine mesh cover different domains: of the fine one, "
+                    f"{error} of the coarse one."
+                ) from None
+        unseen = self.layout.sum(abs(basis).sum(axis=0)) == 0
+        if unseen.any():
+            cell = np.flatnonzero(unseen[grid.dofs].any(axis=1))
+            centre = min(grid.points[grid.cells[cell]].mean(axis=1).tolist())
+            raise InputError(
+                f"No fine unknown lies near {unseen.sum()} of the coarse ones, as around "
+                f"{shown(centre)}. The meshes cover different domains, or the coarse one is the "
+                "finer there."
+            )
+        weights = self._root.apply_transpose(np.ones(self.layout.local_size))
+        if coarse.white.size == self.white.size:
+            weights = np.abs(weights)  # negative at the corners of quadratic tetrahedra
+        return scipy.sparse.csr_array(basis * weights[:, None])
 
     def _solve(self, x: Array, stages: list[Action]) -> Array:
         for index, stage in enumerate(stages):
