@@ -1,11 +1,30 @@
 """PETSc's sequential Cholesky factors of SciPy matrices."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from dili_fem.errors import InputError, SolveError
 from dili_fem.parallel.layout import Indices
 
 type Sparse = scipy.sparse.csr_array
+
+LOST_PIVOT = 1e-13  # a pivot this far below its diagonal entry is round-off
+
+
+@contextmanager
+def definite() -> Iterator[None]:
+    """A constant matrix that cannot be factored is bad input, not a proposal to reject."""
+    try:
+        yield
+    except SolveError as error:
+        raise InputError(
+            f"The prior's matrix cannot be factored: {error}. Are the correlation length and the "
+            "mesh in the same units, and has every cell a volume?"
+        ) from error
 
 
 def own_rows(matrix: PETSc.Mat) -> Sparse:
@@ -20,14 +39,21 @@ def elimination_order(matrix: Sparse, ordering: str) -> Indices:
 
 
 def cholesky(matrix: Sparse) -> PETSc.Mat:
-    """The factor alone, in the matrix's own order."""
+    """The factor alone, in the matrix's own order. Raises SolveError unless it is definite."""
     pc = PETSc.PC().create(PETSc.COMM_SELF)
     pc.setOperators(_sequential(matrix))
     pc.setType("cholesky")
     pc.setFactorSolverType("petsc")
     pc.setFactorOrdering("natural")
+    pc.setFactorPivot(zeropivot=0.0)  # PETSc's test is absolute, so it would depend on the units
     pc.setUp()
-    return pc.getFactorMatrix()
+    factor, pivots = pc.getFactorMatrix(), PETSc.Vec().createSeq(matrix.shape[0], comm=pc.comm)
+    if pc.getFailedReason() or not np.isfinite(matrix.data).all():
+        raise SolveError("it has a zero pivot, or entries that are not finite")
+    factor.getDiagonal(pivots)
+    if not (pivots.array_r > LOST_PIVOT * np.abs(matrix.diagonal())).all():
+        raise SolveError("it is singular, or not positive definite")
+    return factor
 
 
 def _sequential(matrix: Sparse) -> PETSc.Mat:

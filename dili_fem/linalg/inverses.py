@@ -8,10 +8,12 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from dili_fem.linalg.factors import cholesky, elimination_order, own_rows
+from dili_fem.errors import SolveError
+from dili_fem.linalg.factors import cholesky, definite, elimination_order, own_rows
 from dili_fem.linalg.operators import Action
-from dili_fem.linalg.solvers import LinearSolver, Traits, default_options, overridden
+from dili_fem.linalg.solvers import LinearSolver, Traits, default_options, overridden, power_of_two
 from dili_fem.linalg.substructure import Substructured, interface_rows
+from dili_fem.parallel.failures import together
 from dili_fem.parallel.layout import Array
 
 _PREFIX = "dili_prior_"
@@ -27,7 +29,8 @@ def inverse_sum(
 ) -> Action:
     """The sum's action, by the fastest solvers. The matrices share a pattern.
 
-    They are asked for one at a time, since most solvers keep only a factor.
+    They are asked for one at a time, since most solvers keep only a factor. One that cannot be
+    factored raises InputError on all ranks.
     """
     first, traits = matrix_of(0), Traits(dimension, reused=True)
     size = first.size[0]
@@ -43,7 +46,7 @@ def inverse_sum(
     solvers = [
         Substructured(comm, matrix(index), interface, ordering)
         if 0 < len(interface) <= _LARGEST_INTERFACE
-        else LinearSolver(matrix(index), _PREFIX, traits)
+        else _Rescaled(matrix(index), traits)
         for index in range(len(weights))
     ]
 
@@ -58,6 +61,24 @@ def _plain_ordering(traits: Traits, size: int) -> str:
     """The ordering for PETSc's own factor of `size` rows; empty if another solver is called for."""
     options = {} if overridden(_PREFIX) else default_options(traits, size, 1)
     return str(options.get("pc_factor_mat_ordering_type", ""))
+
+
+class _Rescaled:
+    """PETSc's solver for a copy of the matrix with entries near 1, as its tolerances expect."""
+
+    def __init__(self, matrix: PETSc.Mat, traits: Traits) -> None:
+        with definite():
+            largest = matrix.norm(PETSc.NormType.INFINITY)
+            if not (largest > 0 and np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS))):
+                raise SolveError("its entries are zero, or not finite")
+            self._scale = float(power_of_two(-np.log2(largest)))
+            copy = matrix.copy()
+            copy.scale(self._scale)
+            self._solver = LinearSolver(copy, _PREFIX, traits)
+            self._solver.solve(np.ones(matrix.local_size[0]))  # a failure shows now, not in a draw
+
+    def solve(self, rhs: Array) -> Array:
+        return self._solver.solve(self._scale * rhs)
 
 
 class WholeFactors:
@@ -82,7 +103,8 @@ class WholeFactors:
         self._counts = comm.allgather(rows.shape[0])
         self._order = order = elimination_order(mine[0], ordering).astype(np.intp)
         self._places = np.argsort(order)
-        self._factors = [cholesky(mine.pop(0)[order][:, order]) for _ in self._weights]
+        with together(comm), definite():
+            self._factors = [cholesky(mine.pop(0)[order][:, order]) for _ in self._weights]
         self._arrays = np.zeros((2, len(order)))
         self._vectors = [PETSc.Vec().createWithArray(a, comm=PETSc.COMM_SELF) for a in self._arrays]
 

@@ -1,14 +1,15 @@
 """Sparse linear solves by PETSc, with defaults for the matrix, its size and the rank count."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+import numpy as np
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dili_fem.errors import SolveError
-from dili_fem.linalg.operators import through
-from dili_fem.parallel.layout import Array
+from dili_fem.parallel.layout import Array, summed
 
 type PetscOptions = Mapping[str, str | int | float | None]
 
@@ -18,6 +19,11 @@ _ANY_FACTOR = {1: 10**9, 2: 60_000, 3: 12_000}
 _REUSED_PLAIN_FACTOR = {1: 10**9, 2: 1_500_000, 3: 15_000}
 _REUSED_ANY_FACTOR = {1: 10**9, 2: 2_000_000, 3: 60_000}
 _COARSEST_GRID = {1: 1_500, 2: 1_500, 3: 500}  # a larger one saves iterations, but is factored
+
+# PETSc's own thresholds are absolute. A singular matrix shows in its solution's residual instead.
+_TINY = 1e-150
+_LARGEST_RESIDUAL = 1e-3  # relative; a condition number of about 1e13 reaches it
+_ZERO_PIVOT = (71, 81)  # PETSc's error codes, from packages that raise where the others report
 
 # Each solve starts from zero, and the interpolation comes from the first matrix, which the
 # caller fixes. So a solution depends on the matrix alone, not on those that came before.
@@ -64,6 +70,8 @@ def default_options(traits: Traits, size: int, ranks: int) -> PetscOptions:
     ordering = "metisnd" if has("metis") else "nd"
     options = {"ksp_type": "preonly", "pc_type": kind}
     if size > plain or traits.pivots or (ranks > 1 and traits.reused):
+        if has("suitesparse") and traits.elliptic and ranks == 1:
+            return {**options, "pc_factor_mat_solver_type": "cholmod"}
         if has("mumps"):
             # AMF and METIS are repeatable; SCOTCH, which MUMPS might choose, is not.
             mumps_ordering = 5 if traits.dimension == 3 and has("metis") else 2
@@ -79,6 +87,7 @@ def default_options(traits: Traits, size: int, ranks: int) -> PetscOptions:
         "pc_type": kind,
         "pc_factor_mat_solver_type": "petsc",
         "pc_factor_mat_ordering_type": ordering,
+        "pc_factor_zeropivot": _TINY,
     }
     if ranks > 1:  # each rank factors the whole of a small matrix: far fewer messages
         copies = {f"redundant_{key}": value for key, value in sequential.items()}
@@ -88,6 +97,11 @@ def default_options(traits: Traits, size: int, ranks: int) -> PetscOptions:
 
 def _multigrid(traits: Traits) -> dict[str, str | int | float | None]:
     return {**_MULTIGRID, "pc_gamg_coarse_eq_limit": _COARSEST_GRID[traits.dimension]}
+
+
+def power_of_two(exponent: ArrayLike) -> Array:
+    """Factors near `2^exponent` that add no round-off. They are even powers, so nor do roots."""
+    return 4.0 ** np.rint(np.divide(exponent, 2))
 
 
 def overridden(prefix: str) -> bool:
@@ -114,6 +128,7 @@ class LinearSolver:
 
     It is set up at once, on the matrix's present values, and PETSc repeats only the numerical
     part when they change. `options` override the defaults, and PETSc's database overrides both.
+    The caller scales the matrix so that its entries are near 1.
     """
 
     def __init__(
@@ -132,11 +147,15 @@ class LinearSolver:
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)
-        with defaults_in_force(prefix, {**chosen, **options}):
+        self._matrix, self._comm = matrix, matrix.comm.tompi4py()
+        self._verified = -1  # the matrix's state at the last test of a residual
+        with defaults_in_force(prefix, {"ksp_atol": _TINY, **chosen, **options}):
             self.ksp.setFromOptions()
-            self.ksp.setUp()
+            self._spoilt = not _factors(self.ksp.setUp)
+        self._spoilt |= self._comm.allreduce(abs(self.ksp.pc.getFailedReason())) > 0
+        self._exact = self.ksp.getType() == "preonly" or self.ksp.rtol <= 1e-9
         self.multigrid = self.ksp.pc.getType() == "gamg"
-        self._spoilt = matrix.comm.tompi4py().allreduce(abs(self.ksp.pc.getFailedReason())) > 0
+        self.needs_definite = self.multigrid or chosen.get("pc_factor_mat_solver_type") == "cholmod"
 
     @property
     def failed(self) -> bool:
@@ -144,11 +163,40 @@ class LinearSolver:
         return self._spoilt or self.ksp.getConvergedReason() < 0
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        call = self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve
-        solution = through(call, self._rhs, self._solution, rhs)
+        """Raises SolveError, on all ranks, if the factorisation or the iteration has failed."""
+        transpose = transpose and not self.symmetric
+        self._rhs.array_w[:] = rhs
+        call = self.ksp.solveTranspose if transpose else self.ksp.solve
+        if not _factors(call, self._rhs, self._solution):
+            self._spoilt = True
+            raise SolveError("the matrix is singular, or not positive definite")
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise SolveError(f"the linear solver failed (PETSc's KSPConvergedReason {reason})")
-        return solution
+        if self._exact and self._verified != self._matrix.stateGet():
+            self._verify(rhs, transpose)
+        return self._solution.array_r.copy()
+
+    def _verify(self, rhs: Array, transpose: bool) -> None:
+        """Tests a new matrix on its first solution: round-off hides most zero pivots."""
+        product = self._matrix.multTranspose if transpose else self._matrix.mult
+        product(self._solution, self._rhs)
+        residual = self._rhs.array_r - rhs
+        error, size = summed(self._comm, (residual @ residual, rhs @ rhs))
+        if not error <= _LARGEST_RESIDUAL**2 * size:
+            raise SolveError("the matrix is singular, or the solution is not finite")
+        if size > 0:
+            self._verified = self._matrix.stateGet()
+
+
+def _factors(call: Callable[..., None], *vectors: PETSc.Vec) -> bool:
+    """Whether a call that may factor the matrix gets through, with no error for a zero pivot."""
+    try:
+        call(*vectors)
+    except PETSc.Error as error:
+        if error.ierr not in _ZERO_PIVOT:
+            raise
+        return False
+    return True
 
 
 def _companions(method: str, traits: Traits, ranks: int) -> dict[str, str | int | float | None]:
@@ -158,6 +206,7 @@ def _companions(method: str, traits: Traits, ranks: int) -> dict[str, str | int 
         package = direct.get("pc_factor_mat_solver_type")
         return {
             "ksp_type": "preonly",
+            "pc_factor_zeropivot": _TINY,
             **({"pc_factor_mat_solver_type": package} if package else {}),
         }
     if method == "gamg" and traits.symmetric:

@@ -5,17 +5,25 @@ factorisation well, but their solves are several times slower than PETSc's seque
 Here each rank factors its own subdomain sequentially, and one reduction joins them.
 """
 
-from contextlib import suppress
-
 from mpi4py import MPI
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from petsc4py import PETSc
 
-from dili_fem.linalg.factors import cholesky, elimination_order, own_rows
+from dili_fem.errors import SolveError
+from dili_fem.linalg.factors import (
+    LOST_PIVOT,
+    Sparse,
+    cholesky,
+    definite,
+    elimination_order,
+    own_rows,
+)
 from dili_fem.linalg.operators import through
+from dili_fem.parallel.failures import together
 from dili_fem.parallel.layout import Array, Indices
 
 
@@ -33,7 +41,7 @@ class Substructured:
     A rank factors `[[A_II, A_IΓ], [A_ΓI, A_ΓΓ]] = L Lᵀ`, with its interior I first and the part Γ
     of the interface that it touches last. The trailing block `T` of `L` then gives its share of
     the Schur complement, `T Tᵀ - A_ΓΓ`. A solve is a forward sweep, a dense solve on the whole
-    interface, and a backward sweep.
+    interface, and a backward sweep. If any factorisation fails, all ranks raise an error.
     """
 
     def __init__(
@@ -60,29 +68,17 @@ class Substructured:
             [rows[:, first + interior], coupling],
             [coupling.T, scipy.sparse.csr_array(schur[corner])],
         ]
-        self._factor = cholesky(scipy.sparse.block_array(blocks, format="csr"))
+        subdomain = scipy.sparse.block_array(blocks, format="csr")
+        with together(comm), definite():
+            self._trailing = _trailing_block(subdomain, len(self._touched))
+            self._factor = cholesky(subdomain)
         self._source, self._target = self._factor.createVecs()
-        self._trailing = self._trailing_block()
 
         share = np.zeros_like(schur)
         share[corner] = self._trailing @ self._trailing.T - schur[corner]
         self._comm.Allreduce(MPI.IN_PLACE, share)
-        self._schur_inverse = scipy.linalg.inv(schur + share)
-
-    def _trailing_block(self) -> Array:
-        """`T`: as PETSc has stored it, if one sweep confirms that, or else by a sweep a column."""
-        inside, count = len(self._interior), len(self._touched)
-
-        def inverse_times(x: Array) -> Array:
-            padded = np.concatenate([np.zeros(inside), x])
-            return through(self._factor.solveForward, self._source, self._target, padded)[inside:]
-
-        trial = 2 + np.cos(np.arange(count))
-        with suppress(PETSc.Error, IndexError):
-            stored = _stored_corner(self._factor, count)
-            if np.allclose(stored @ inverse_times(trial), trial, rtol=1e-10, atol=0):
-                return stored
-        return np.linalg.inv(np.column_stack([inverse_times(unit) for unit in np.eye(count)]))
+        with together(comm), definite():
+            self._schur_inverse = _dense_inverse(schur + share, schur.diagonal())
 
     def solve(self, rhs: Array) -> Array:
         inside = len(self._interior)
@@ -101,15 +97,30 @@ class Substructured:
         return solution
 
 
-def _stored_corner(factor: PETSc.Mat, count: int) -> Array:
-    """The last rows and columns of `L = Uᵀ D^½`.
+def _trailing_block(matrix: Sparse, count: int) -> Array:
+    """The last `count` rows and columns of the Cholesky factor `Uᵀ D^-½`, from `matrix = L U`.
 
-    PETSc keeps `-U` above the diagonal and `1 / D` on it, but does not promise to.
+    PETSc does not show its factor's entries, and SuperLU does. Its extra factorisation is several
+    times cheaper than finding the block by a sweep for each column.
     """
-    first, rows = factor.size[0] - count, np.zeros((count, count))
-    factor.setUnfactored()  # only then does it show its rows; the sweeps still work
-    factor.setOption(PETSc.Mat.Option.GETROW_UPPERTRIANGULAR, True)
-    for index, row in enumerate(rows):
-        columns, values = factor.getRow(first + index)
-        row[columns - first] = values
-    return (np.eye(count) - np.triu(rows, 1)).T / np.sqrt(np.diag(rows))
+    if not count:
+        return np.empty((0, 0))
+    try:
+        factors = scipy.sparse.linalg.splu(
+            matrix.T, "NATURAL", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+    except RuntimeError as error:
+        raise SolveError("it is singular") from error
+    last = factors.perm_c[-count:]
+    upper = factors.U[:, last][last].toarray()
+    if not (upper.diagonal() > 0).all():
+        raise SolveError("it is not positive definite")
+    return upper.T / np.sqrt(upper.diagonal())
+
+
+def _dense_inverse(schur: Array, diagonal: Array) -> Array:
+    """`diagonal` is that of the matrix before the interiors were eliminated."""
+    factor, failed = scipy.linalg.lapack.dpotrf(schur)
+    if failed or not (factor.diagonal() ** 2 > LOST_PIVOT * diagonal).all():
+        raise SolveError("it is singular, or not positive definite")
+    return scipy.linalg.cho_solve((factor, False), np.eye(len(schur)))

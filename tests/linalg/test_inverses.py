@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 
-from dili_fem.linalg import inverses, substructure
+import dili_fem as dili
+from dili_fem.linalg import inverses, solvers
 from dili_fem.linalg.solvers import defaults_in_force
 
 LINE = 2.1 * np.eye(9) - np.eye(9, k=1) - np.eye(9, k=-1)
@@ -43,25 +44,31 @@ def test_any_petsc_option_for_the_prior_is_honoured(comm, folder):
     assert comm.rank > 0 or "(dili_prior_)" in view.read_text()
 
 
-def refusing(factor, count):
-    raise PETSc.Error(56)
+def routes(monkeypatch):
+    """Whole factors or substructuring, by the number of terms; then a package; then multigrid."""
+    yield [1.0]
+    yield [0.25, 0.75]
+    for limits in (solvers._REUSED_PLAIN_FACTOR, solvers._REUSED_ANY_FACTOR):
+        monkeypatch.setitem(limits, 2, 0)
+        yield [1.0]
 
 
-@pytest.mark.ranks(2)
-def test_substructuring_solves_however_petsc_stores_its_factor(comm, monkeypatch):
-    matrix, read = distributed(comm, DENSE), substructure._stored_corner
-    owned = slice(*matrix.getOwnershipRange())
-    made = []
+@pytest.mark.ranks(1, 2)
+def test_units_change_nothing_and_a_failed_factorisation_is_refused(comm, monkeypatch):
+    monkeypatch.setitem(solvers._COARSEST_GRID, 2, 30)
+    owned = slice(*distributed(comm, DENSE).getOwnershipRange())
+    couplings = DENSE - np.diag(DENSE.diagonal())
+    floating = couplings - np.diag(couplings.sum(axis=1))
+    broken = DENSE.copy()
+    broken[80, 80] = np.nan  # on the last rank only
 
-    def recorded(*arguments):
-        made.append(substructure.Substructured(*arguments))
-        return made[-1]
+    def inverse(dense, weights):
+        return inverses.inverse_sum(comm, weights, lambda _: distributed(comm, dense), 2)
 
-    monkeypatch.setattr(inverses, "Substructured", recorded)
-    for corner in (read, lambda factor, count: read(factor, count).T, refusing):
-        monkeypatch.setattr(substructure, "_stored_corner", corner)
-        solve = inverses.inverse(comm, matrix, 2)
-        solver = made.pop()  # substructuring is what one term on two ranks gets
-        assert solve(RHS[owned]) == pytest.approx(np.linalg.solve(DENSE, RHS)[owned])
-    # With this PETSc the shortcut holds; without it, setting up takes a sweep an interface row.
-    assert read(solver._factor, len(solver._trailing)) == pytest.approx(solver._trailing)
+    for weights in routes(monkeypatch):
+        for unit in (1e-40, 1.0, 1e30):
+            solution = inverse(unit * DENSE, weights)(unit * RHS[owned])
+            assert solution == pytest.approx(np.linalg.solve(DENSE, RHS)[owned], abs=1e-7)
+            for bad in (floating, broken):
+                with pytest.raises(dili.InputError, match="cannot be factored"):
+                    inverse(unit * bad, weights)
