@@ -145,8 +145,8 @@ def growth() -> dict[str, Any]:
     options = {"chains": 1, "warmup": 200, "draws": 100_000, "checkpoint_seconds": 8}
     result = dili.sample(problem, sampler="pcn-langevin", progress=False, **options)
     sizes = result.data.posterior["resident"].values[0]
-    tables = result.record.chains[0] if WORLD.rank == 0 else {}
-    stored = sum(tables[name].nbytes for name in ("trace", "stats", "data") if name in tables)
+    chains = result.record.chains if WORLD.rank == 0 else []
+    stored = sum(chain.trace.nbytes + chain.stats.nbytes + chain.data.nbytes for chain in chains)
     return {"growth": (sizes[-1] - sizes[10_000]).tolist(), "traces": 0.9 * stored}
 
 

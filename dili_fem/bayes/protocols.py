@@ -126,6 +126,12 @@ class Located(Protocol):
     sensor_points: Array | None
 
 
+class Labelled(Protocol):
+    """A forward map that says from which file and line each datum came."""
+
+    sensor_labels: list[str]
+
+
 class Timed(Protocol):
     """A forward map that says when each datum was measured."""
 

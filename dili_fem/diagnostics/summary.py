@@ -8,6 +8,7 @@ import numpy as np
 from dili_fem.diagnostics.estimates import scalars, statistics
 from dili_fem.storage.folder import FORMAT, strict
 from dili_fem.storage.record import Record
+from dili_fem.storage.records import Mode
 
 R_HAT_LIMIT = 1.05
 _ESS_A_CHAIN, _LEAST_ESS = 50, 100
@@ -17,13 +18,20 @@ _MANY_MISSES = 0.15  # of the data
 
 def summarise(record: Record) -> dict[str, Any]:
     description, options, ledger = record.description, record.options, record.ledger
-    summary = {key: description[key] for key in ("model", "settings", "unknowns", "versions")}
-    summary = {"format": FORMAT, **summary, "ranks": record.run["ranks"], "map": _map(record)}
-    seconds, calls = ledger["seconds"], ledger["calls"]
+    summary: dict[str, Any] = {
+        "format": FORMAT,
+        "model": description["model"],
+        "settings": description["settings"],
+        "unknowns": description["unknowns"],
+        "versions": description["versions"],
+        "ranks": record.run.ranks,
+        "map": _map(record.mode) if record.mode else None,
+    }
+    seconds, calls = ledger.seconds, ledger.calls
     summary |= {
-        "finished": record.run["ended"] == "finished",
+        "finished": record.run.ended == "finished",
         "seconds": seconds | {"warmup": seconds["map"] + seconds["warmup"]},
-        "activities": ledger["activities"],
+        "activities": ledger.activities,
         "calls": calls | {"warmup": {k: n + calls["map"][k] for k, n in calls["warmup"].items()}},
     }
     warnings = _search_warnings(record)
@@ -34,17 +42,17 @@ def summarise(record: Record) -> dict[str, Any]:
         doubt = _doubt(
             record, quantities | {f"field value {k}": row for k, row in enumerate(field)}
         )
-        stats, tuners = record.stats, record.chains[0]["tuners"] if record.chains else {}
+        stats, subspace, tuners = record.stats, record.subspace, record.tuners
         summary |= {key: options[key] for key in ("sampler", "seed", "chains")}
         summary |= {
-            "warmup": record.subspace.get("warmup", options["warmup"]),
-            "groups": record.run["groups"],
+            "warmup": (subspace and subspace.warmup) or options["warmup"],
+            "groups": record.run.groups,
             "draws": record.count,
             "converged": doubt is None,
             "lis": {
                 "rank": record.rank,
-                "eigenvalues": record.subspace.get("eigenvalues", [])[: record.rank],
-                "history": record.subspace.get("history", []),
+                "eigenvalues": subspace.eigenvalues[: record.rank] if subspace else [],
+                "history": subspace.history if subspace else [],
             },
             "step_sizes": {name: math.exp(tuner["log_size"]) for name, tuner in tuners.items()},
             "acceptance": stats["accepted"].mean(axis=(0, 1)) if stats else [],
@@ -60,15 +68,14 @@ def summarise(record: Record) -> dict[str, Any]:
     return strict(summary | {"warnings": warnings})
 
 
-def _map(record: Record) -> dict[str, Any] | None:
-    if not record.mode:
-        return None
-    values = {
-        name: np.array(value)[None, None] for name, value in record.mode["quantities"].items()
-    }
-    quantities = {name: value.item() for name, value in scalars(values).items()}
-    return {key: record.mode[key] for key in ("cost", "misfit", "eigenvalues")} | {
-        "quantities": quantities
+def _map(mode: Mode) -> dict[str, Any]:
+    values = {name: np.array(value)[None, None] for name, value in mode.quantities.items()}
+    return {
+        "cost": mode.cost,
+        "misfit": mode.misfit,
+        "eigenvalues": mode.eigenvalues,
+        "eigensolver": mode.eigensolver,
+        "quantities": {name: value.item() for name, value in scalars(values).items()},
     }
 
 
@@ -105,17 +112,17 @@ def _doubt(record: Record, rows: dict[str, dict[str, float]]) -> str | None:
 
 def _search_warnings(record: Record) -> list[str]:
     warnings, mode, storage = [], record.mode, record.options["lis_storage"]
-    if (ended := record.run["ended"]) != "finished":
+    if (ended := record.run.ended) != "finished":
         cause = f"was stopped ({ended})" if ended else "is still going, or was killed"
         warnings.append(f"The run {cause} before its end. `dili resume` continues it.")
-    if mode and mode["distance"] > 0.01:
+    if mode and mode.distance > 0.01:
         warnings.append(
             f"The search for the MAP point ended about {mode['distance']:.2g} posterior deviations "
             "from it. Samples are exact all the same. Test the gradient with `dili check`."
         )
-    cut = record.subspace.get("largest_cut", 0.0)
-    if mode and len(mode["eigenvalues"]) == storage < record.description["unknowns"]:
-        cut = max(cut, mode["eigenvalues"][-1])
+    cut = record.subspace.largest_cut if record.subspace else 0.0
+    if mode and len(mode.eigenvalues) == storage < record.description["unknowns"]:
+        cut = max(cut, mode.eigenvalues[-1])
     if cut:
         warnings.append(
             f"The bound of {storage} stored vectors cut the Hessian's spectrum at {cut:.2g}. "

@@ -23,31 +23,37 @@ from dili_fem.jobs.result import Result
 from dili_fem.jobs.settings import as_json
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.garbage import freed_afterwards
+from dili_fem.parallel.layout import Array
 from dili_fem.parallel.team import Team
-from dili_fem.runs.loop import Progress, Run
+from dili_fem.runs.ledger import Ledger
+from dili_fem.runs.loop import Run
 from dili_fem.runs.options import UNLIMITED, Options
+from dili_fem.runs.phase import Progress, Work
+from dili_fem.runs.plan import phases
 from dili_fem.runs.signals import Signals
-from dili_fem.runs.traces import Recorder
 from dili_fem.storage import folder as files
-from dili_fem.storage.checkpoint import Section
 from dili_fem.storage.description import (
+    Outline,
     fingerprint,
+    outline_of,
     probe,
-    problem_sections,
     refuse_changes,
     write_problem,
 )
 from dili_fem.storage.record import Record
+from dili_fem.storage.records import Description
 
 _ENDS = {"draws", "ess", "calls"}  # the options that end sampling
 _WORTH_FREEING = 10_000  # unknowns; Python's collector takes a tenth of a second
 
 
 class _Built(NamedTuple):
-    """A problem that has been tried once: what records it, describes it and marks it."""
+    """A problem that has been tried once, the options completed for it, and its fingerprint."""
 
-    recorder: Recorder
-    sections: dict[str, Section]
+    posterior: Posterior
+    options: Options
+    quantities: dict[str, Array]
+    outline: Outline
     marks: dict[str, Any]
 
 
@@ -88,8 +94,8 @@ class Launch:
 
         def begin(built: _Built) -> Run:
             lock.enter_context(files.locked(world, folder))
-            prior = built.recorder.posterior.prior
-            description = {
+            prior = built.posterior.prior
+            description: Description = {
                 "format": files.FORMAT,
                 "model": model.name,
                 "source": model.source,
@@ -97,7 +103,7 @@ class Launch:
                 "settings": model.settings,
                 "unknowns": min(prior.white.size, prior.layout.size),
                 "map_only": map_only,
-                "options": asdict(built.recorder.options),
+                "options": asdict(built.options),
                 "versions": versions(),
                 "fingerprint": built.marks,
             }
@@ -105,7 +111,7 @@ class Launch:
             def write() -> None:
                 files.clear(folder) if overwrite else files.refuse_existing(folder)
                 files.write_json(folder / files.DESCRIPTION, description)
-                write_problem(folder / files.PROBLEM, built.sections)
+                write_problem(folder / files.PROBLEM, built.outline)
 
             on_root(world, write)
             return self._new_run(built, folder)
@@ -123,7 +129,7 @@ class Launch:
     ) -> Result:
         world = self.team.world
         description = on_root(world, lambda: files.read_description(folder))
-        if given is None and description["source"] is None:
+        if (source := given or description["source"]) is None:
             raise InputError("This run began from Python. Pass its problem to `dili.resume` again.")
         options = _extended(Options.checked(description["options"]), changes)
         new_end = bool(changes.keys() & _ENDS)
@@ -135,19 +141,19 @@ class Launch:
                     f"The run already has {stored} draws a chain, more than {options.draws}."
                 )
             settings = {} if isinstance(given, Problem) else description["given"] | dict(settings)
-            model = Model.of(given or description["source"], settings, stored=given is None)
+            model = Model.of(source, settings, stored=given is None)
 
             def restore(built: _Built) -> Run:
                 on_root(world, lambda: refuse_changes(description["fingerprint"], built.marks))
                 on_root(world, lambda: model.refuse_other_settings(description["settings"]))
                 if stored is None:  # the run may have been killed before it wrote this
-                    on_root(world, lambda: write_problem(folder / files.PROBLEM, built.sections))
-                run = self._new_run(built, folder)
+                    on_root(world, lambda: write_problem(folder / files.PROBLEM, built.outline))
+                run = self._new_run(built, folder, new_end)
                 if stored is not None:
-                    run.restore(new_end)
-                description.update(options=asdict(options), map_only=map_only)
+                    run.restore()
+                description.update({"options": asdict(options), "map_only": map_only})
                 if model.source:
-                    description.update(source=model.source, given=as_json(model.given))
+                    description.update({"source": model.source, "given": as_json(model.given)})
                 on_root(world, lambda: files.write_json(folder / files.DESCRIPTION, description))
                 return run
 
@@ -156,9 +162,7 @@ class Launch:
 
     def examine(self, model: Model, options: Options) -> tuple[int, dict[str, Any]]:
         """The size of a model's whitened vector, and its fingerprint."""
-        return self._using(
-            model, options, lambda built: (built.recorder.posterior.layout.size, built.marks)
-        )
+        return self._using(model, options, lambda built: (built.posterior.layout.size, built.marks))
 
     def _using[T](self, model: Model, options: Options, work: Callable[[_Built], T]) -> T:
         """Build the problem for `work`, and free it afterwards: the results need its memory."""
@@ -172,8 +176,8 @@ class Launch:
         return outcome
 
     def _tried(self, posterior: Posterior, model: Model, options: Options) -> _Built:
-        state, sections = probe(posterior), problem_sections(posterior.problem)
-        marks = fingerprint(posterior, state, sections)
+        state, outline = probe(posterior), outline_of(posterior.problem)
+        marks = fingerprint(posterior, state, outline)
         if model.code:
             marks["model file"] = model.code
         quantities = posterior.quantities(state)
@@ -182,11 +186,13 @@ class Launch:
         if options.ess_of and options.ess_of not in known:
             raise unknown_name("quantity", options.ess_of, ["misfit", "omf", *quantities])
         options = options.completed(posterior.layout.size, self.team.groups)
-        return _Built(Recorder(posterior, options, quantities), sections, marks)
+        return _Built(posterior, options, quantities, outline, marks)
 
-    def _new_run(self, built: _Built, folder: Path) -> Run:
-        built.sections.clear()  # they are written by now, and hold the whole mesh
-        return Run(built.recorder, self.team, folder, self.signals, self.progress, self.began)
+    def _new_run(self, built: _Built, folder: Path, new_end: bool = False) -> Run:
+        built.outline.grids.clear()  # they are written by now, and hold the whole mesh
+        ledger = Ledger(built.posterior, self.team, self.began)
+        work = Work(built.posterior, built.options, self.team, ledger, self.progress)
+        return Run(work, phases(work, built.quantities, new_end), folder, self.signals, self.began)
 
     def _results(self, result: Result, ended: str, keep: bool) -> Result:
         self.progress("Writing the results", 0, None, "")

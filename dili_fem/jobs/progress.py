@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn, TimeRemainingColumn
 from rich.progress import Progress as Bar
 
-from dili_fem.runs.loop import Progress
+from dili_fem.runs.phase import Progress
 
 _LINE_SECONDS = 15.0
 

@@ -12,10 +12,12 @@ _MOST_CURVES = 9
 
 
 def curve_panels(record: Record) -> list[Panel]:
+    if not record.mode:
+        return []
     panels = []
-    for name, over in list(record.curves.items())[: _MOST_CURVES if record.mode else 0]:
+    for name, over in list(record.curves.items())[:_MOST_CURVES]:
         order = np.argsort(over)
-        x, at_map = over[order], np.array(record.mode["quantities"][name], dtype=float)[order]
+        x, at_map = over[order], np.array(record.mode.quantities[name], dtype=float)[order]
         axes = new_axes(y=name)
         if record.count:
             low, mean, high = (part[order] for part in _band(record.draws[name]))
@@ -37,7 +39,8 @@ def measured_on(record: Record, over: Array, curve: Array) -> Indices:
     A curve over time may be of something else than the data. So a sensor's series counts only
     if the model's predictions of it lie on the curve.
     """
-    predicted, times = record.mode["predicted"], record.data.get("times", np.empty(0))
+    assert record.mode
+    predicted, times = record.mode.predicted, record.data.get("times", np.empty(0))
     if not times.size or times.shape != predicted.shape:
         return np.empty(0, int)
     points = record.data.get("points", np.empty(0))
@@ -60,7 +63,7 @@ def data_panels(record: Record) -> tuple[list[Panel], float | None]:
     source = "posterior mean" if record.per_datum else "MAP point"
     against = new_axes(f"predicted ({source})", "observed")
     residuals = new_axes("time" if timed else "datum", "observed − predicted")
-    predicted, share = record.mode["predicted"][shown], None
+    predicted, share = record.mode.predicted[shown], None
     if record.per_datum:
         predicted = record.per_datum["predicted"][..., shown].mean(axis=(0, 1))
         low, _, high = _band(record.per_datum["replicated"])

@@ -1,7 +1,6 @@
 """The Gaussian approximation that the chains share, and its adaptation to their samples."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 
 import numpy as np
 
@@ -11,12 +10,12 @@ from dili_fem.linalg.bases import descending_eigh
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.team import Team
 from dili_fem.runs.chain import Chain
-from dili_fem.runs.mode import Mode, leading_functions
+from dili_fem.runs.mode import leading_functions
 from dili_fem.runs.options import Options
 from dili_fem.runs.schedule import Schedule
 from dili_fem.runs.traces import Rows
 from dili_fem.samplers.catalogue import SAMPLERS
-from dili_fem.storage.checkpoint import Placed, Section
+from dili_fem.storage.records import Mode, SubspaceRecord
 from dili_fem.subspace.covariance import Covariance
 from dili_fem.subspace.expected import ExpectedHessian
 from dili_fem.subspace.gaussian import Gaussian
@@ -109,7 +108,7 @@ class Adaptation:
         for index in sorted(own.keys() & range(count)):
             self._posterior.forget()
             try:
-                limits = options.threshold, options.lis_storage, self._local_rank
+                limits = options.threshold, options.lis_storage, self._local_rank, options.slepc
                 found[index] = local_lis(self._posterior, own[index].state, *limits)
             except SolveError:
                 found[index] = self._empty()
@@ -160,36 +159,36 @@ class Adaptation:
                 row[:] = self._posterior.to_parameter(vector)
             self.gaussian.mapped = mapped
 
-    def section(self) -> Section:
-        return {
-            "basis": Placed("white", self.gaussian.basis),
-            "variances": self.gaussian.variances,
-            "centre": self.gaussian.centre,
-            "warmup": self.schedule.end,
-            "growing": self._growing,
-            "hessians": self._hessians,
-            "local_rank": self._local_rank,
-            "eigenvalues": self._expected.values,
-            "eigenvectors": Placed("white", self._expected.basis),
-            "largest_cut": self._expected.largest_cut,
-            **{f"covariance_{key}": value for key, value in asdict(self._covariance).items()},
-            "rotation": self._rotation,
-            "mode": Placed("white", self._mode),
-            "history": self._history,
-            "functions": Placed("field", self._functions),
-        }
+    def save(self) -> SubspaceRecord:
+        return SubspaceRecord(
+            basis=self.gaussian.basis,
+            variances=self.gaussian.variances,
+            centre=self.gaussian.centre,
+            warmup=self.schedule.end,
+            growing=self._growing,
+            hessians=self._hessians,
+            local_rank=self._local_rank,
+            eigenvalues=self._expected.values,
+            eigenvectors=self._expected.basis,
+            largest_cut=self._expected.largest_cut,
+            covariance_mean=self._covariance.mean,
+            covariance_matrix=self._covariance.matrix,
+            covariance_count=self._covariance.count,
+            covariance_effective=self._covariance.effective,
+            rotation=self._rotation,
+            mode=self._mode,
+            history=self._history,
+            functions=self._functions,
+        )
 
-    def restore(self, stored: Section) -> None:
-        self.gaussian = Gaussian(
-            self._layout, stored["basis"], stored["variances"], stored["centre"]
-        )
-        self.schedule.end = stored.get("warmup", self._options.warmup)
-        self._growing, self._local_rank = stored["growing"], stored["local_rank"]
-        self._hessians = self._expected.count = stored["hessians"]
-        self._expected.values, self._expected.basis = stored["eigenvalues"], stored["eigenvectors"]
-        self._expected.largest_cut = stored["largest_cut"]
-        self._covariance = Covariance(
-            **{key: stored[f"covariance_{key}"] for key in asdict(self._covariance)}
-        )
-        self._rotation, self._mode = stored["rotation"], stored["mode"]
-        self._history, self._functions = stored["history"], stored["functions"]
+    def restore(self, stored: SubspaceRecord) -> None:
+        self.gaussian = Gaussian(self._layout, stored.basis, stored.variances, stored.centre)
+        self.schedule.end = self._options.warmup if stored.warmup is None else stored.warmup
+        self._growing, self._local_rank = stored.growing, stored.local_rank
+        self._hessians = self._expected.count = stored.hessians
+        self._expected.values, self._expected.basis = stored.eigenvalues, stored.eigenvectors
+        self._expected.largest_cut = stored.largest_cut
+        counts = stored.covariance_count, stored.covariance_effective
+        self._covariance = Covariance(stored.covariance_mean, stored.covariance_matrix, *counts)
+        self._rotation, self._mode = stored.rotation, stored.mode
+        self._history, self._functions = stored.history, stored.functions

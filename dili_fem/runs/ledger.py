@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from dili_fem.bayes.posterior import CALLS, Posterior
 from dili_fem.parallel.team import Team
-from dili_fem.storage.checkpoint import Section
+from dili_fem.storage.records import LedgerRecord
 
 PHASES = ("setup", "map", "warmup", "sampling", "checkpoints")
 
@@ -43,11 +43,11 @@ class Ledger:
         )
         return {kind: total[kind] for kind in CALLS}
 
-    def section(self) -> Section:
+    def save(self) -> LedgerRecord:
         calls = {phase: self.calls(phase) for phase in ("map", "warmup", "sampling")}
-        return {"calls": calls, "seconds": self._seconds, "activities": self._posterior.seconds}
+        return LedgerRecord(calls, self._seconds, self._posterior.seconds)
 
-    def restore(self, stored: Section) -> None:
-        self._seconds, self._posterior.seconds = stored["seconds"], stored["activities"]
+    def restore(self, stored: LedgerRecord) -> None:
+        self._seconds, self._posterior.seconds = stored.seconds, stored.activities
         if self._team.leads:
-            self._calls |= {phase: Counter(calls) for phase, calls in stored["calls"].items()}
+            self._calls |= {phase: Counter(calls) for phase, calls in stored.calls.items()}

@@ -11,9 +11,10 @@ from dili_fem.samplers.catalogue import SAMPLERS
 UNLIMITED = 10**8  # draws, when another limit ends the run
 
 
-def _option(default: Any, kind: Any, meaning: str, least: float = 0) -> Any:
+def _option(default: Any, kind: Any, meaning: str, least: float = 0, most: float = math.inf) -> Any:
     """`kind` is int, float, bool, str or a tuple of choices."""
-    return field(default=default, metadata={"kind": kind, "meaning": meaning, "least": least})
+    rules = {"kind": kind, "meaning": meaning, "least": least, "most": most}
+    return field(default=default, metadata=rules)
 
 
 @dataclass(frozen=True)
@@ -21,9 +22,13 @@ class Options:
     """The keywords of `sample` and the flags of `dili run`. None stands for the default."""
 
     sampler: str = _option("li-hmc", tuple(SAMPLERS), "the sampler")
-    warmup: int = _option(None, int, "warm-up steps of each chain (li-hmc: 120, others: 2000)")
-    draws: int = _option(None, int, "draws of each chain (li-hmc: 1000, others: 10000)", 1)
-    chains: int = _option(None, int, "chains (4, or one for each group if that is more)", 1)
+    warmup: int = _option(
+        None, int, "warm-up steps of each chain (li-hmc: 120, others: 2000)", 0, UNLIMITED
+    )
+    draws: int = _option(
+        None, int, "draws of each chain (li-hmc: 1000, others: 10000)", 1, UNLIMITED
+    )
+    chains: int = _option(None, int, "chains (4, or one for each group if that is more)", 1, 10**4)
     seed: int = _option(1, int, "seed of all random streams")
     ess: float | None = _option(None, float, "stop once every bulk ESS has reached this", 1)
     ess_of: str | None = _option(None, str, "the one quantity that the ESS target applies to")
@@ -36,11 +41,14 @@ class Options:
     threshold: float = _option(
         0.01, float, "eigenvalue above which a direction is in the LIS", 1e-8
     )
-    hessians: int = _option(None, int, "the most Hessians in the global LIS, the paper's n_max", 1)
+    hessians: int = _option(
+        None, int, "the most Hessians in the global LIS, the paper's n_max", 1, UNLIMITED
+    )
     lis_tolerance: float = _option(
         0.3, float, "Förstner distance a Hessian at which the LIS is final"
     )
     lis_storage: int = _option(None, int, "the most vectors in the expected Hessian (by size)", 1)
+    slepc: bool = _option(False, bool, "find the Hessians' eigenpairs by SLEPc, even with few data")
     schedule: str = _option(
         "freeze", ("freeze", "paper"), "freeze after warm-up, or adapt for ever"
     )
@@ -84,13 +92,19 @@ class Options:
 def _value(name: str, value: Any, rules: Any) -> Any:
     kind = rules["kind"]
     if isinstance(kind, tuple):
-        if value not in kind:
+        if not isinstance(value, str) or value not in kind:
             raise unknown_name(name, value, kind)
         return value
+    if kind is bool and isinstance(value, str):  # bool("false") is True
+        raise InputError(f"{name} must be True or False, not {value!r}.")
     if kind in (bool, str):
         return kind(value)
-    number = isinstance(value, Integral if kind is int else Real) and math.isfinite(value)
+    number = isinstance(value, Integral) or (
+        kind is float and isinstance(value, Real) and math.isfinite(value)
+    )
     if not number or value < rules["least"]:
         what = "a whole number" if kind is int else "a number"
         raise InputError(f"{name} must be {what} from {rules['least']:g} up, not {value!r}.")
+    if value > rules["most"]:
+        raise InputError(f"{name} can be at most {rules['most']:,}, not {value:,}.")
     return kind(value)

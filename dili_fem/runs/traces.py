@@ -10,8 +10,7 @@ from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
 from dili_fem.runs.options import Options
 from dili_fem.samplers.move import Outcome
-from dili_fem.storage.checkpoint import Placed, Section
-from dili_fem.storage.record import Columns
+from dili_fem.storage.records import Columns, TracesRecord
 from dili_fem.subspace.modes import TRACED
 
 _FIELD_VALUES = 50
@@ -86,20 +85,21 @@ class Recorder:
 class Traces:
     """One chain's record. Its group's rank 0 holds the tables; fields stay distributed."""
 
-    def __init__(self, recorder: Recorder, index: int, stored: Section | None = None) -> None:
-        self._recorder, stored = recorder, stored or {}
+    def __init__(self, recorder: Recorder, index: int, stored: TracesRecord | None = None) -> None:
+        self._recorder = recorder
         self._stream = Stream(recorder.options.seed, "predictive", index)
-        size = recorder.posterior.prior.layout.local_size
-        self.count, self._stride = stored.get("count", 0), stored.get("stride", 1)
+        if stored is None:
+            size, none = recorder.posterior.prior.layout.local_size, np.empty((0, 0))
+            fields = np.empty((0, size)), np.zeros(size), np.zeros(size)
+            sums = np.zeros((4, len(recorder.modes)))
+            stored = TracesRecord(0, 1, none, none, none, *fields, sums)
+        self.count, self._stride = stored.count, stored.stride
         self.trace, self._stats, self._data = (
-            Rows(stored.get(name, np.empty((0, 0))), recorder.options.draws)
-            for name in ("trace", "stats", "data")
+            Rows(table, recorder.options.draws)
+            for table in (stored.trace, stored.stats, stored.data)
         )
-        self._samples = Rows(stored.get("samples", np.empty((0, size))))
-        self._mean, self._squares = (
-            stored.get(name, np.zeros(size)) for name in ("mean", "squares")
-        )
-        self._mode_sums = stored.get("mode_sums", np.zeros((4, len(recorder.modes))))
+        self._samples, self._mode_sums = Rows(stored.samples), stored.mode_sums
+        self._mean, self._squares = stored.mean, stored.squares
 
     def record(self, state: State, outcomes: Sequence[Outcome], calls: int) -> None:
         recorder, options = self._recorder, self._recorder.options
@@ -134,15 +134,15 @@ class Traces:
         if kept > 100 and kept * len(predicted) * self._recorder.options.chains > _PER_DATUM_BUDGET:
             self._data, self._stride = Rows(self._data.array[::2].copy()), 2 * self._stride
 
-    def section(self) -> Section:
-        return {
-            "count": self.count,
-            "stride": self._stride,
-            "trace": Placed("root", self.trace.array),
-            "stats": Placed("root", self._stats.array),
-            "data": Placed("root", self._data.array),
-            "samples": Placed("field", self._samples.array),
-            "mean": Placed("field", self._mean),
-            "squares": Placed("field", self._squares),
-            "mode_sums": self._mode_sums,
-        }
+    def save(self) -> TracesRecord:
+        return TracesRecord(
+            count=self.count,
+            stride=self._stride,
+            trace=self.trace.array,
+            stats=self._stats.array,
+            data=self._data.array,
+            samples=self._samples.array,
+            mean=self._mean,
+            squares=self._squares,
+            mode_sums=self._mode_sums,
+        )

@@ -1,51 +1,60 @@
 """What a run folder says of its problem, and the test that the problem has not changed."""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dili_fem.bayes.grid import Grid
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.bayes.problem import Problem
-from dili_fem.bayes.protocols import Located, OnGrid, Timed, is_scalar, offers
+from dili_fem.bayes.protocols import Labelled, Located, OnGrid, Timed, is_scalar, offers
 from dili_fem.errors import InputError, SolveError
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
-from dili_fem.storage.checkpoint import Section, store_section
 from dili_fem.storage.folder import replacing_hdf5
+from dili_fem.storage.records import DataRecord, ProblemRecord, Unknown
+from dili_fem.storage.sections import store_whole, values_of
 
 _SOLVED = (1e-6, 0.0)  # relative and absolute: above the error of an iterative solver
 _TOLERANCES = {"data": (1e-10, 0.0), "definition of a quantity": (1e-6, 1e-9)}
 
 
-def problem_sections(problem: Problem) -> dict[str, Section]:
-    """The meshes and the data, whole on rank 0: the content of `problem.h5`."""
-    unknowns, sections, offset = list[Section](), {}, 0
+class Outline(NamedTuple):
+    """The content of `problem.h5`. Only rank 0 has the grids."""
+
+    problem: ProblemRecord
+    grids: list[Grid]
+    data: DataRecord
+
+
+def outline_of(problem: Problem) -> Outline:
+    unknowns, grids, offset = list[Unknown](), [], 0
     for name, prior in problem.unknowns.items():
         size = prior.layout.size
         if not is_scalar(prior):
             grid = prior.grid() if offers(prior, OnGrid) else Grid.line(np.arange(float(size)))
-            sections[f"grid_{len(unknowns)}"] = asdict(grid) if grid else {}
+            grids += [grid] if grid else []
             unknowns.append({"name": name, "offset": offset, "size": size})
         offset += size
     forward = problem.forward
-    data = {
-        "values": problem.likelihood.values if problem.likelihood else None,
-        "points": forward.sensor_points if offers(forward, Located) else None,
-        "times": forward.sensor_times if offers(forward, Timed) else None,
-    }
-    sections["data"] = {k: np.asarray(v, dtype=float) for k, v in data.items() if v is not None}
+    known = (
+        problem.likelihood.values if problem.likelihood else None,
+        forward.sensor_points if offers(forward, Located) else None,
+        forward.sensor_times if offers(forward, Timed) else None,
+    )
+    data = DataRecord(*(None if a is None else np.asarray(a, dtype=float) for a in known))
     curves = {name: over.tolist() for name, over in problem.curves.items()}
-    sections["problem"] = {"fields": unknowns, "curves": curves}
-    return sections
+    labels = list(forward.sensor_labels) if offers(forward, Labelled) else []
+    return Outline(ProblemRecord(unknowns, curves, labels), grids, data)
 
 
-def write_problem(path: Path, sections: dict[str, Section]) -> None:
+def write_problem(path: Path, outline: Outline) -> None:
     with replacing_hdf5(path) as file:
-        for name, section in sections.items():
-            store_section(file, name, section)
+        store_whole(file, "problem", outline.problem)
+        store_whole(file, "data", outline.data)
+        for index, grid in enumerate(outline.grids):
+            store_whole(file, f"grid_{index}", grid)
 
 
 def probe(posterior: Posterior) -> State:
@@ -64,7 +73,7 @@ def probe(posterior: Posterior) -> State:
     return posterior.evaluate(start)
 
 
-def fingerprint(posterior: Posterior, state: State, sections: dict[str, Section]) -> dict[str, Any]:
+def fingerprint(posterior: Posterior, state: State, outline: Outline) -> dict[str, Any]:
     """Numbers that change with the mesh, the data or the model, but not with the partition.
 
     Only rank 0's are complete.
@@ -72,11 +81,10 @@ def fingerprint(posterior: Posterior, state: State, sections: dict[str, Section]
     layout = posterior.prior.layout
     step = state.m - posterior.prior.mean
     prior = [layout.norm(step), layout.norm(state.m), layout.dot(state.m, np.cos(layout.indices))]
-    grids = [Grid(**grid) for name, grid in sections.items() if name.startswith("grid") and grid]
     quantities = posterior.quantities(state)
     return {
-        "mesh": [[layout.size], [posterior.layout.size], *map(_mesh_moments, grids)],
-        "data": [_digest(array) for array in sections["data"].values()],
+        "mesh": [[layout.size], [posterior.layout.size], *map(_mesh_moments, outline.grids)],
+        "data": [_digest(array) for array in values_of(outline.data).values() if array is not None],
         "prior": [prior],
         "forward model": [_digest(state.predicted)],
         "likelihood": [[state.misfit]],

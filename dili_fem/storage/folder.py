@@ -16,6 +16,7 @@ import h5py
 
 from dili_fem.errors import InputError, RunError
 from dili_fem.parallel.failures import on_root
+from dili_fem.storage.records import Description
 
 FORMAT = 1
 DESCRIPTION, PROBLEM, CHECKPOINT = "run.json", "problem.h5", "checkpoint.h5"
@@ -139,10 +140,13 @@ def replacing_hdf5(path: Path) -> Iterator[h5py.File]:
 
 @contextmanager
 def reading_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Through Python's own file, which neither takes HDF5's lock nor meets another reader's."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with path.open("rb") as raw, h5py.File(raw, "r") as file:
             _check_format(path, file.attrs["format"])
             yield file
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     except (OSError, KeyError, json.JSONDecodeError) as error:
         state = "is truncated or damaged" if path.exists() else "is missing"
         raise InputError(f"{path} {state}, and cannot be read ({error}).") from None
@@ -164,13 +168,15 @@ def strict(item: Any) -> Any:
     return None if isinstance(item, float) and not math.isfinite(item) else item
 
 
-def read_description(folder: Path) -> dict[str, Any]:
+def read_description(folder: Path) -> Description:
     path = folder / DESCRIPTION
     if not path.is_file():
         raise InputError(f"{folder} holds no run: it has no {DESCRIPTION}.")
     try:
         description = json.loads(path.read_bytes())
         _check_format(path, description["format"])
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     except (OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
         raise InputError(f"{path} is truncated or damaged, and cannot be read ({error}).") from None
     return description

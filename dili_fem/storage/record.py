@@ -9,15 +9,20 @@ import numpy as np
 from dili_fem.bayes.grid import Grid
 from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array
-from dili_fem.storage.checkpoint import whole_section
 from dili_fem.storage.folder import CHECKPOINT, PROBLEM, read_description, reading_hdf5
-
-type Columns = list[tuple[str, list[int]]]  # names and shapes, in the order of a trace's row
-
-_RESUMING_ONLY = (
-    *("v", "gradient", "parameter_gradient", "momentum", "total"),
-    *("basis", "eigenvectors", "modes"),
+from dili_fem.storage.records import (
+    ChainRecord,
+    Columns,
+    DataRecord,
+    LedgerRecord,
+    Mode,
+    ProblemRecord,
+    RunRecord,
+    SamplingRecord,
+    SubspaceRecord,
+    TracesRecord,
 )
+from dili_fem.storage.sections import read_whole, values_of
 
 
 def split_columns(columns: Columns, trace: Array) -> dict[str, Array]:
@@ -48,31 +53,31 @@ class Record:
         if not (folder / CHECKPOINT).exists():
             raise InputError(f"The run in {folder} has written no checkpoint yet.")
         with reading_hdf5(folder / PROBLEM) as file:
-            problem = whole_section(file, "problem")
-            self._unknowns = problem["fields"]
-            self._grids = [
-                Grid(**whole_section(file, f"grid_{i}")) for i in range(len(self._unknowns))
-            ]
-            self.data = whole_section(file, "data")  # values, points and times, where known
-            self.curves = {name: np.array(over) for name, over in problem["curves"].items()}
+            problem = self.problem = read_whole(file, "problem", ProblemRecord)
+            self._grids = [read_whole(file, f"grid_{i}", Grid) for i in range(len(problem.fields))]
+            data = values_of(read_whole(file, "data", DataRecord))
+            self.data = {name: array for name, array in data.items() if array is not None}
+            self.curves = {name: np.array(over) for name, over in problem.curves.items()}
         with reading_hdf5(folder / CHECKPOINT) as file:
-            self.run, self.ledger, self.mode, self.subspace = (
-                whole_section(file, name, _RESUMING_ONLY)
-                for name in ("run", "ledger", "mode", "subspace")
-            )
-            names = (f"chain_{index}" for index in range(self.options["chains"]))
-            self.chains = [
-                whole_section(file, name, _RESUMING_ONLY) for name in names if name in file
-            ]
-        self.count: int = self.chains[0]["count"] if self.chains else 0  # draws of each chain
 
-    def _stacked(self, name: str) -> Array:
-        return np.array([chain[name] for chain in self.chains])
+            def read[T](section: str, kind: type[T]) -> T:
+                return read_whole(file, section, kind, skip=("white",))  # only resuming needs those
+
+            self.run, self.ledger = read("run", RunRecord), read("ledger", LedgerRecord)
+            self.mode = read("mode", Mode) if "mode" in file else None
+            self.subspace = read("subspace", SubspaceRecord) if "subspace" in file else None
+            self.tuners = read("chain_0", ChainRecord).tuners if self.subspace else {}
+            sampling = self.run.phase == "sampling"
+            self._columns = read("run", SamplingRecord).columns if sampling else []
+            indices = range(self.options["chains"] if sampling else 0)
+            self.chains = [read(f"chain_{index}", TracesRecord) for index in indices]
+        self.count = self.chains[0].count if self.chains else 0  # draws of each chain
 
     @cached_property
     def draws(self) -> dict[str, Array]:
         """Arrays (chain, draw, ...): misfit, omf, the quantities, field_values and prior_modes."""
-        return split_columns(self.run["columns"], self._stacked("trace")) if self.count else {}
+        trace = np.array([chain.trace for chain in self.chains])
+        return split_columns(self._columns, trace) if self.count else {}
 
     @property
     def quantities(self) -> dict[str, Array]:
@@ -83,28 +88,28 @@ class Record:
         """`calls` (chain, draw); `probability`, `accepted` and `failed` (chain, draw, move)."""
         if not self.count:
             return {}
-        table = self._stacked("stats")
+        table = np.array([chain.stats for chain in self.chains])
         names = ("probability", "accepted", "failed")
         return {"calls": table[..., 0]} | {
             name: table[..., 1 + k :: 3] for k, name in enumerate(names)
         }
 
     @cached_property
-    def per_datum(self) -> dict[str, Array]:
+    def per_datum(self) -> dict[str, np.ndarray]:
         """`predicted`, `replicated` and `log_likelihood` (chain, kept draw, datum), and `draw`."""
         if not self.count or "values" not in self.data:
             return {}
-        table = self._stacked("data")
+        table = np.array([chain.data for chain in self.chains])
         names = ("predicted", "replicated", "log_likelihood")
         parts = {name: table[:, :, k] for k, name in enumerate(names)}
-        return parts | {"draw": self.chains[0]["stride"] * np.arange(table.shape[1])}
+        return parts | {"draw": self.chains[0].stride * np.arange(table.shape[1])}
 
     @cached_property
     def mode_correlations(self) -> Array:
         """The lag-1 autocorrelation of every prior eigenmode, if the run recorded them."""
         if self.count < 2:
             return np.empty(0)
-        total, squares, jumps, _ = self._stacked("mode_sums").sum(axis=0)
+        total, squares, jumps, _ = np.array([chain.mode_sums for chain in self.chains]).sum(axis=0)
         count = self.count * len(self.chains)
         variance = np.maximum(squares / count - (total / count) ** 2, 1e-300)
         return 1 - jumps / (count - len(self.chains)) / (2 * variance)
@@ -113,18 +118,23 @@ class Record:
     def fields(self) -> list[Field]:
         whole: dict[str, Array] = {}
         if self.count:
-            means, total = self._stacked("mean"), self.count * len(self.chains)
-            squares = self._stacked("squares").sum(axis=0) + total * means.var(axis=0)
+            means, total = (
+                np.array([chain.mean for chain in self.chains]),
+                self.count * len(self.chains),
+            )
+            squares = np.array([chain.squares for chain in self.chains]).sum(
+                axis=0
+            ) + total * means.var(axis=0)
             whole |= {"mean": means.mean(axis=0), "sd": np.sqrt(squares / max(total - 1, 1))}
         if self.mode:
-            whole |= {"map": self.mode["m"], "laplace_sd": self.mode["sd"]}
-            functions = self.subspace["functions"] if self.rank else self.mode["functions"]
+            whole |= {"map": self.mode.m, "laplace_sd": self.mode.sd}
+            functions = (self.subspace if self.subspace and self.rank else self.mode).functions
             whole |= {f"lis_{number}": function for number, function in enumerate(functions, 1)}
         for index, chain in enumerate(self.chains):
-            for kept, sample in enumerate(chain["samples"], 1):
+            for kept, sample in enumerate(chain.samples, 1):
                 whole[f"sample_{index}_{kept * self.options['keep_every'] - 1}"] = sample
         fields = []
-        for unknown, grid in zip(self._unknowns, self._grids, strict=True):
+        for unknown, grid in zip(self.problem.fields, self._grids, strict=True):
             part = slice(unknown["offset"], unknown["offset"] + unknown["size"])
             fields.append(Field(unknown["name"], grid, {k: v[part] for k, v in whole.items()}))
         return fields
@@ -132,4 +142,4 @@ class Record:
     @property
     def rank(self) -> int:
         """Of the LIS that the sampler uses."""
-        return len(self.subspace.get("variances", ()))
+        return len(self.subspace.variances) if self.subspace else 0

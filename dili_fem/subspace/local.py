@@ -24,19 +24,31 @@ class Spectrum(NamedTuple):
     basis: Array
 
 
-def local_lis(
-    posterior: Posterior, state: State, threshold: float, most: int, expected: int = 0
-) -> Spectrum:
-    """The eigenpairs of `Lᵀ H L` above `threshold`, `most` of them at the most.
+def eigensolver(posterior: Posterior, most: int, expected: int, slepc: bool = False) -> str:
+    """The route to the eigenpairs: "slepc" if that is forced or cheaper, or else "jacobian".
 
     A Krylov method takes some three solves for each pair that it finds, and the Jacobian one for
-    each datum. `expected`, a guess of the rank, chooses between them.
+    each datum. `expected` is a guess of the rank.
     """
-    layout, data = posterior.layout, posterior.data_count
-    if data is not None and data <= min(max(_FEW_DATA, 3 * min(expected, layout.size)), 2 * most):
+    data, wanted = posterior.data_count, min(expected, posterior.layout.size)
+    few = data is not None and data <= min(max(_FEW_DATA, 3 * wanted), 2 * most)
+    return "jacobian" if few and not slepc else "slepc"
+
+
+def local_lis(
+    posterior: Posterior,
+    state: State,
+    threshold: float,
+    most: int,
+    expected: int = 0,
+    slepc: bool = False,
+) -> Spectrum:
+    """The eigenpairs of `Lᵀ H L` above `threshold`, `most` of them at the most."""
+    layout = posterior.layout
+    if eigensolver(posterior, most, expected, slepc) == "jacobian":
         values, basis = principal_axes(layout, posterior.jacobian_rows(state), threshold, most)
         return Spectrum(values[:most], basis)
-    most = min(most, data or most)
+    most = min(most, posterior.data_count or most)
     return leading_pairs(layout, lambda dv: posterior.hessian(state, dv), threshold, most, expected)
 
 

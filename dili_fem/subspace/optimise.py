@@ -1,7 +1,6 @@
 """The MAP point, by damped Gauss-Newton steps and a quasi-Newton finish."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,31 +24,30 @@ class Search:
     steps: int = 0
     near: bool = False
 
+    @property
+    def over(self) -> bool:
+        return self.near or self.steps >= _MOST_STEPS
 
-def gauss_newton(
-    posterior: Posterior, search: Search, after_step: Callable[[float], None]
-) -> State:
-    """Minimise `η + ½‖v‖²` roughly, by Levenberg-Marquardt steps `((1 + μ) I + H) s = -g`.
+
+def gauss_newton_step(posterior: Posterior, search: Search, state: State) -> State:
+    """A Levenberg-Marquardt step `((1 + μ) I + H) s = -g` on `η + ½‖v‖²`, from the search's point.
 
     A trial point at which the model fails counts as a bad step, and raises the damping `μ`.
     """
-    state = posterior.evaluate(search.v)
-    while not search.near and search.steps < _MOST_STEPS:
-        cost, gradient = posterior.omf(state), state.v + posterior.gradient(state)
-        try:
-            step, promised = _damped_step(posterior, state, gradient, search.damping)
-        except SolveError:
-            step, promised = -gradient / (1 + posterior.layout.norm(gradient)), cost
-        length, trial = _backtrack(posterior, state.v, step, cost)
-        curvature = 2 * promised / max(posterior.layout.dot(step, step), 1e-300)
-        if trial is not None and length == 1:
-            search.damping /= 10 if cost - posterior.omf(trial) > 0.5 * promised else 1
-        else:  # the damping with which the step would have been about as long as it may be
-            search.damping += curvature * min(1 / length - 1, 100) / 10
-        search.near = promised < _NEAR and (search.damping < 1 or trial is None)
-        state = trial or state
-        search.v, search.steps = state.v, search.steps + 1
-        after_step(posterior.omf(state))
+    cost, gradient = posterior.omf(state), state.v + posterior.gradient(state)
+    try:
+        step, promised = _damped_step(posterior, state, gradient, search.damping)
+    except SolveError:
+        step, promised = -gradient / (1 + posterior.layout.norm(gradient)), cost
+    length, trial = _backtrack(posterior, state.v, step, cost)
+    curvature = 2 * promised / max(posterior.layout.dot(step, step), 1e-300)
+    if trial is not None and length == 1:
+        search.damping /= 10 if cost - posterior.omf(trial) > 0.5 * promised else 1
+    else:  # the damping with which the step would have been about as long as it may be
+        search.damping += curvature * min(1 / length - 1, 100) / 10
+    search.near = promised < _NEAR and (search.damping < 1 or trial is None)
+    state = trial or state
+    search.v, search.steps = state.v, search.steps + 1
     return state
 
 

@@ -102,17 +102,15 @@ def test_names_stay_text_and_broken_quantities_are_shown(comm, folder):
 
 
 def test_every_stage_of_an_unfinished_run(comm, folder, monkeypatch):
-    pause, pages = Run._pause, {}
+    pages = {}
 
-    def report_now(run):
+    def report_now(run):  # with no real pause, every round is one step
         run._save()
         record = Record(folder)
-        stage = record.run["phase"]
+        stage = record.run.phase
         if stage not in pages and (stage != "sampling" or record.count == 1):
             write_report(record, summarise(record))
             pages[stage] = Page(folder)
-        pause(run)
-        return 0.0  # so every round is one step
 
     monkeypatch.setattr(Run, "_pause", report_now)
     monkeypatch.setattr("dili_fem.jobs.result.write_report", lambda *_: None)

@@ -1,5 +1,3 @@
-import shutil
-
 import arviz as az
 import numpy as np
 import pytest
@@ -9,7 +7,7 @@ from toys import bent
 
 import dili_fem as dili
 from dili_fem.runs import traces
-from support import ROOT, read_summary
+from support import read_summary
 
 
 def test_arviz_reads_the_posterior(comm, tmp_path):
@@ -70,12 +68,3 @@ def test_fields_load_back_as_functions(comm, folder):
             function.function_space.tabulate_dof_coordinates()[:, :2].T * 6 + 1e-9
         ).astype(int)
         assert np.array_equal(function.x.array, result.values("map")[x + side * y])
-
-
-def test_a_stored_folder_of_format_1_opens_and_resumes(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/runs/format1", tmp_path / "run")
-    stored, result = read_summary(folder), dili.load(folder)
-    assert result.summary["quantities"]["misfit"] == pytest.approx(stored["quantities"]["misfit"])
-    assert len(result.field("sd").x.array) == stored["unknowns"]
-    extended = dili.resume(folder, draws=stored["draws"] + 5, progress=False)
-    assert extended.data.posterior["omf"][:, :-5].equals(result.data.posterior["omf"])

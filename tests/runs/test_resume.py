@@ -61,7 +61,7 @@ def test_every_checkpoint_leads_to_the_same_draws(comm, tmp_path, monkeypatch, o
             **options,
         )
     assert whole.summary["warmup"] == (20 if options.get("short_warmup") else 40)
-    assert {dili.load(copy).record.run["phase"] for copy in copies} == {
+    assert {dili.load(copy).record.run.phase for copy in copies} == {
         "map",
         "start",
         "warmup",
@@ -101,7 +101,7 @@ def kill_repeatedly(folder, options, kills, ranks):
             time.sleep(generator.uniform(0, 0.02))
         os.killpg(process.pid, signal.SIGKILL)
         process.communicate()
-        stood.append((dili.load(folder).record.run["phase"], any(folder.glob(".checkpoint.*"))))
+        stood.append((dili.load(folder).record.run.phase, any(folder.glob(".checkpoint.*"))))
         command = ("resume", folder)
     return stood
 

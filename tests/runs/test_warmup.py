@@ -7,6 +7,9 @@ import pytest
 from toys import Bent, LinearGaussian, bent
 
 import dili_fem as dili
+from dili_fem.storage.folder import CHECKPOINT, reading_hdf5
+from dili_fem.storage.records import StepRecord
+from dili_fem.storage.sections import read_whole
 from support import SEED
 
 FEW = {"draws": 3, "seed": SEED, "progress": False}
@@ -20,7 +23,8 @@ def warmup_of(monkeypatch):
     def run(problem, **options):
         result = dili.sample(problem, **FEW, **options)
         if MPI.COMM_WORLD.rank == 0:
-            assert result.record.run["step"] == result.summary["warmup"] + 3
+            with reading_hdf5(result.folder / CHECKPOINT) as file:
+                assert read_whole(file, "run", StepRecord).step == result.summary["warmup"] + 3
         assert result.summary["draws"] == 3
         return result.summary["warmup"]
 

@@ -132,3 +132,13 @@ def test_data_that_say_nothing_give_an_empty_lis_and_the_prior(comm):
         first = summary["quantities"]["first"]
         assert summary["lis"]["rank"] == 0
         assert abs(first["mean"] - 1) < 5 * first["mcse"]
+
+
+@pytest.mark.ranks(2)
+def test_slepc_can_be_forced_and_agrees_with_the_jacobian(comm):
+    options = {"warmup": 30, "draws": 5, "chains": 2, "progress": False}
+    usual, forced = (dili.sample(bent(comm), slepc=on, **options).summary for on in (False, True))
+    assert [run["map"]["eigensolver"] for run in (usual, forced)] == ["jacobian", "slepc"]
+    assert usual["calls"]["warmup"]["linearised"] < forced["calls"]["warmup"]["linearised"]
+    for part in ("map", "lis"):
+        assert forced[part]["eigenvalues"] == pytest.approx(usual[part]["eigenvalues"], rel=1e-6)

@@ -1,0 +1,93 @@
+"""The chains on one posterior, with the adaptation that they share."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dili_fem.bayes.posterior import Posterior
+from dili_fem.runs.adaptation import Adaptation
+from dili_fem.runs.chain import Chain
+from dili_fem.runs.phase import Work
+from dili_fem.storage.checkpoint import Entry, Reader
+from dili_fem.storage.records import Mode, StepRecord, SubspaceRecord
+
+
+class Ensemble:
+    """The chains advance in rounds, and meet where the schedule says. `chains` are this group's."""
+
+    def __init__(self, work: Work, posterior: Posterior) -> None:
+        self._work, self._posterior = work, posterior
+        self.adaptation = Adaptation(posterior, work.team, work.options)
+        self.chains: list[Chain] = []
+        self.step = 0
+
+    @property
+    def draws(self) -> int:
+        """The steps since the end of warm-up."""
+        return self.step - self.adaptation.schedule.end
+
+    def start(self, mode: Mode | None) -> None:
+        """Around group 0's `mode`."""
+        team, posterior = self._work.team, self._posterior
+        laplace = self.adaptation.begin(mode)
+        centre = team.share_rows(posterior.layout, mode.v[None] if mode else None)[0]
+        misfit = team.share(mode.misfit if mode else 0.0)
+        for index in self._work.own_chains:
+            chain = Chain.dispersed(posterior, self._work.options, index, centre, laplace, misfit)
+            self.chains.append(chain)
+        if mode:
+            mode.basis = mode.basis[:0].copy()
+
+    def warm(self) -> None:
+        """A round of warm-up."""
+        adaptation = self.adaptation
+        averaging_from = adaptation.schedule.averaging_from
+        if self.advance(
+            -self.draws, lambda chain, step: chain.warm(adaptation.gaussian, step >= averaging_from)
+        ):
+            self._pool_step_sizes(final=False)
+            if self.step == adaptation.schedule.review:
+                adaptation.review(self.chains[0])
+
+    def advance(self, most: int, take_step: Callable[[Chain, int], None]) -> bool:
+        """A round of at most so many steps. Returns whether it ended in an adaptation."""
+        schedule = self.adaptation.schedule
+        stop = schedule.next_stop(self.step)
+        with self._work.pace.round(min(most, stop - self.step)) as count:
+            for chain in self.chains:
+                for step in range(self.step, self.step + count):
+                    take_step(chain, step)
+                    if stop < math.inf and step >= schedule.settled:
+                        chain.observe(self.adaptation.gaussian)
+        self.step += count
+        if self.step == stop:
+            self.adaptation.update(self.step, self.chains)
+        return self.step == stop
+
+    def freeze(self) -> None:
+        self._pool_step_sizes(final=True)
+        self.adaptation.freeze()
+
+    def _pool_step_sizes(self, final: bool) -> None:
+        tuners = self._work.team.pool({chain.index: chain.tuners for chain in self.chains})
+        for name in tuners[0]:
+            mean = np.mean([own[name].average if final else own[name].log_size for own in tuners])
+            for chain in self.chains:
+                chain.tuners[name].log_size = float(mean)
+
+    def save(self) -> list[Entry]:
+        prior = self._posterior.prior
+        entries = [entry for chain in self.chains for entry in chain.save(f"chain_{chain.index}")]
+        if self._work.team.leads:
+            entries.append(Entry("run", StepRecord(self.step), prior))
+            entries.append(Entry("subspace", self.adaptation.save(), prior))
+        return entries
+
+    def restore(self, reader: Reader) -> None:
+        posterior = self._posterior
+        self.step = reader.read("run", StepRecord, posterior.prior).step
+        self.adaptation.restore(reader.read("subspace", SubspaceRecord, posterior.prior))
+        for index in self._work.own_chains:
+            chain = Chain.restored(posterior, self._work.options, index, reader, f"chain_{index}")
+            self.chains.append(chain)

@@ -1,0 +1,87 @@
+"""Sampling: recorded draws, up to a number of them, a target ESS or a budget of model calls."""
+
+import numpy as np
+
+from dili_fem.parallel.failures import on_root
+from dili_fem.parallel.layout import Array
+from dili_fem.runs import targets
+from dili_fem.runs.chain import Chain
+from dili_fem.runs.options import UNLIMITED
+from dili_fem.runs.phase import Status, Work
+from dili_fem.runs.phases.warmup import Warmup
+from dili_fem.runs.traces import Recorder, Traces
+from dili_fem.storage.checkpoint import Entry, Reader
+from dili_fem.storage.record import split_columns
+from dili_fem.storage.records import SamplingRecord, TracesRecord
+from dili_fem.subspace.modes import prior_modes
+
+
+class Sampling:
+    """`quantities` has a value of each, and `new_end` says that a resumed run has new targets."""
+
+    name = account = "sampling"
+
+    def __init__(
+        self, work: Work, warmup: Warmup, quantities: dict[str, Array], new_end: bool
+    ) -> None:
+        self._work, self._ensemble, self._new_end = work, warmup.ensemble, new_end
+        self._recorder = Recorder(work.posterior, work.options, quantities)
+        self._traces: dict[int, Traces] = {}
+        self._check = targets.FIRST_CHECK if work.options.ess or work.options.calls else None
+
+    def begin(self) -> None:
+        posterior, team = self._work.posterior, self._work.team
+        if self._work.options.modes:
+            modes = prior_modes(posterior) if team.leads else None
+            self._recorder.modes = team.share_rows(posterior.layout, modes)
+        self._ensemble.freeze()
+        for chain in self._ensemble.chains:
+            posterior.forget()
+            chain.settle(chain.state, recording=True)
+            self._traces[chain.index] = Traces(self._recorder, chain.index)
+
+    def finished(self) -> bool:
+        options, team, draws = self._work.options, self._work.team, self._ensemble.draws
+        if draws >= options.draws or self._check is None or draws < self._check:
+            return draws >= options.draws
+        ess = 0.0
+        if options.ess:
+            traces = team.collect({index: t.trace.array for index, t in self._traces.items()})
+            columns = self._recorder.columns
+            ess = on_root(
+                team.world,
+                lambda: targets.least_ess(split_columns(columns, np.array(traces)), options),
+            )
+        calls = sum(self._work.ledger.calls("sampling").values())
+        check = targets.next_check(draws, ess, calls, options)
+        self._check = check or draws
+        return check is None
+
+    def status(self) -> Status:
+        total = self._work.options.draws
+        return Status("Sampling", self._ensemble.draws, total if total < UNLIMITED else None)
+
+    def advance(self) -> None:
+        end = min(self._work.options.draws, self._check or UNLIMITED)
+        self._ensemble.advance(end - self._ensemble.draws, self._draw)
+
+    def _draw(self, chain: Chain, _: int) -> None:
+        calls = self._work.posterior.calls
+        before, outcomes = calls.total(), chain.draw(self._ensemble.adaptation.gaussian)
+        self._traces[chain.index].record(chain.state, outcomes, calls.total() - before)
+
+    def save(self) -> list[Entry]:
+        prior, recorder = self._work.posterior.prior, self._recorder
+        entries = [Entry(f"chain_{k}", traces.save(), prior) for k, traces in self._traces.items()]
+        shared = Entry("run", SamplingRecord(recorder.columns, recorder.modes, self._check), prior)
+        return [*entries, shared] if self._work.team.leads else entries
+
+    def restore(self, reader: Reader) -> None:
+        prior = self._work.posterior.prior
+        stored = reader.read("run", SamplingRecord, prior)
+        self._recorder.modes = stored.modes
+        self._check = self._check if self._new_end else stored.check
+        self._ensemble.adaptation.freeze()
+        for index in self._work.own_chains:
+            traces = reader.read(f"chain_{index}", TracesRecord, prior)
+            self._traces[index] = Traces(self._recorder, index, traces)

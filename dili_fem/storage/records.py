@@ -1,0 +1,168 @@
+"""What a run stores, as typed records. A field's name is its key in the file, for ever.
+
+A field that a later format added has a default, which is what an older file means by its absence.
+"""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any, TypedDict
+
+from dili_fem.parallel.layout import Array
+
+# Where an array is held. One with no such mark is whole on every rank.
+White = Annotated[Array, "white"]  # a distributed whitened vector, or rows of them
+Parameter = Annotated[Array, "field"]  # the same for the parameter
+OnRoot = Annotated[Array, "root"]  # on the group's first rank alone
+
+type Columns = list[tuple[str, list[int]]]  # names and shapes, in the order of a trace's row
+type Values = dict[str, Any]  # of the quantities: a number or a list for each
+
+
+class Description(TypedDict):
+    """`run.json`."""
+
+    format: int
+    model: str
+    source: str | None
+    given: dict[str, Any]
+    settings: dict[str, Any]
+    unknowns: int
+    map_only: bool
+    options: dict[str, Any]
+    versions: dict[str, str]
+    fingerprint: dict[str, Any]
+
+
+class Unknown(TypedDict):
+    """A field's part of the parameter vector."""
+
+    name: str
+    offset: int
+    size: int
+
+
+@dataclass
+class ProblemRecord:
+    fields: list[Unknown]
+    curves: dict[str, list[float]]  # the positions of the quantities that have them
+    labels: list[str] = field(default_factory=list)  # the file and line of each datum, if known
+    warnings: list[str] = field(default_factory=list)  # of the input, from building the model
+    priors: list[dict[str, Any]] = field(default_factory=list)  # what was asked for, and is
+
+
+@dataclass
+class DataRecord:
+    """What is known of the data."""
+
+    values: Array | None = None
+    points: Array | None = None
+    times: Array | None = None
+
+
+@dataclass
+class RunRecord:
+    phase: str
+    ended: str  # "finished", "time limit", a signal's name, or empty
+    ranks: int
+    groups: int
+
+
+@dataclass
+class LedgerRecord:
+    calls: dict[str, dict[str, int]]
+    seconds: dict[str, float]
+    activities: dict[str, float]
+
+
+@dataclass
+class SearchRecord:
+    v: White
+    damping: float
+    steps: int
+    near: bool
+
+
+@dataclass(eq=False)
+class Mode:
+    """A MAP point and the Laplace approximation there."""
+
+    v: White
+    m: Parameter
+    predicted: Array
+    cost: float
+    misfit: float
+    distance: float  # from the true minimum, in posterior standard deviations
+    quantities: Values
+    eigenvalues: Array
+    basis: White  # dropped once the chains have started
+    sd: Parameter
+    functions: Parameter
+    eigensolver: str | None = None
+
+
+@dataclass
+class StepRecord:
+    step: int  # of each chain, warm-up included
+
+
+@dataclass
+class SubspaceRecord:
+    """The proposals' Gaussian, and all that its adaptation needs to go on."""
+
+    basis: White
+    variances: Array
+    centre: Array
+    growing: bool
+    hessians: int
+    local_rank: int
+    eigenvalues: Array
+    eigenvectors: White
+    largest_cut: float
+    covariance_mean: Array
+    covariance_matrix: Array
+    covariance_count: float
+    covariance_effective: float
+    rotation: Array
+    mode: White
+    history: list[dict[str, float]]
+    functions: Parameter
+    warmup: int | None = None  # the step at which it ends, if not the option's
+
+
+@dataclass
+class StateRecord:
+    v: White
+    m: Parameter
+    misfit: float
+    predicted: Array
+    quantities: Values | None
+    gradient: White | None = None
+    parameter_gradient: Parameter | None = None
+    momentum: White | None = None
+
+
+@dataclass
+class ChainRecord:
+    position: int  # of its random stream
+    tuners: dict[str, dict[str, Any]]
+    window: Array
+    total: White
+
+
+@dataclass
+class SamplingRecord:
+    columns: Columns
+    modes: White  # the prior's eigenmodes, if they are recorded
+    check: int | None  # the number of draws at which the targets are next checked
+
+
+@dataclass
+class TracesRecord:
+    count: int
+    stride: int
+    trace: OnRoot
+    stats: OnRoot
+    data: OnRoot
+    samples: Parameter
+    mean: Parameter
+    squares: Parameter
+    mode_sums: Array
