@@ -117,7 +117,7 @@ def _search_warnings(record: Record) -> list[str]:
         warnings.append(f"The run {cause} before its end. `dili resume` continues it.")
     if mode and mode.distance > 0.01:
         warnings.append(
-            f"The search for the MAP point ended about {mode['distance']:.2g} posterior deviations "
+            f"The search for the MAP point ended about {mode.distance:.2g} posterior deviations "
             "from it. Samples are exact all the same. Test the gradient with `dili check`."
         )
     cut = record.subspace.largest_cut if record.subspace else 0.0

@@ -150,7 +150,9 @@ def test_a_problem_without_data_and_with_two_fields(comm, folder):
 
 def test_only_data_that_measure_a_curve_are_drawn_on_it():
     data = {"times": np.array([1.0, 2, 9, 1, 2]), "points": np.array([[0.0]] * 3 + [[1.0]] * 2)}
-    record = SimpleNamespace(data=data, mode={"predicted": np.array([1.0, 4, 81, 1, 7])})
+    record = SimpleNamespace(
+        data=data, mode=SimpleNamespace(predicted=np.array([1.0, 4, 81, 1, 7]))
+    )
     assert measured_on(record, TIMES, TIMES**2).tolist() == [0, 1]
     assert measured_on(record, TIMES, -TIMES).tolist() == []
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from toys import Linear, LinearGaussian
+from toys import Linear, LinearGaussian, bent
 
 import dili_fem as dili
 from dili_fem.bayes.posterior import Posterior
