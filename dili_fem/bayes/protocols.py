@@ -96,6 +96,12 @@ class Scalar(Protocol):
     scalar: bool
 
 
+class Vector(Protocol):
+    """A prior whose field has components, each a block of the canonical order on `grid()`."""
+
+    components: int
+
+
 class Refinable(Protocol):
     """A prior whose white noise can be restricted to that of its version on a coarser mesh."""
 

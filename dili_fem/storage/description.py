@@ -8,7 +8,7 @@ import numpy as np
 from dili_fem.bayes.grid import Grid
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.bayes.problem import Problem
-from dili_fem.bayes.protocols import Labelled, Located, OnGrid, Timed, is_scalar, offers
+from dili_fem.bayes.protocols import Labelled, Located, OnGrid, Timed, Vector, is_scalar, offers
 from dili_fem.errors import InputError, SolveError
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
@@ -34,8 +34,11 @@ def outline_of(problem: Problem) -> Outline:
         size = prior.layout.size
         if not is_scalar(prior):
             grid = prior.grid() if offers(prior, OnGrid) else Grid.line(np.arange(float(size)))
-            grids += [grid] if grid else []
-            unknowns.append({"name": name, "offset": offset, "size": size})
+            count = prior.components if offers(prior, Vector) else 1
+            grids += [grid] * count if grid else []
+            for k in range(count):
+                label, part = f"{name}[{k}]" if count > 1 else name, size // count
+                unknowns.append({"name": label, "offset": offset + k * part, "size": part})
         offset += size
     forward = problem.forward
     known = (
