@@ -1,5 +1,6 @@
 """A run folder, from Python."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -8,12 +9,16 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from dili_fem.bayes.grid import Grid
+from dili_fem.bayes.problem import Problem
 from dili_fem.diagnostics.summary import summarise
 from dili_fem.errors import InputError, unknown_name
+from dili_fem.jobs.unknowns import Draw, Draws, refuse_other_unknowns, unpacked
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.layout import Array
 from dili_fem.report.page import write_report
+from dili_fem.storage.description import outline_of
 from dili_fem.storage.folder import SUMMARY, write_json
+from dili_fem.storage.kept import KeptDraws
 from dili_fem.storage.record import Record
 from dili_fem.storage.xdmf import write_fields
 
@@ -77,6 +82,45 @@ class Result:
         if name not in field.values:
             raise unknown_name("field", name, field.values)
         return field.grid, field.values[name]
+
+    def unknowns(self, problem: Problem, name: str = "mean") -> dict[str, Any]:
+        """The mean, sd, map or laplace_sd, as Functions on the problem's own spaces and numbers.
+
+        The dict has the unknowns' names, and `problem.forward.solve` takes it.
+        """
+
+        def whole() -> Array:
+            estimates = self.record.whole
+            if name not in estimates:
+                raise unknown_name("field", name, estimates)
+            return estimates[name]
+
+        self._require_unknowns_of(problem)
+        return unpacked(problem, on_root(problem.comm, whole))
+
+    def draws(self, problem: Problem) -> Sequence[Draw]:
+        """The kept draws, chain after chain, each a dict as `unknowns` gives it."""
+
+        def places() -> list[tuple[int, int]]:
+            kept = self._kept
+            kept.require()
+            return [(chain, number) for chain in range(kept.chains) for number in kept.numbers]
+
+        self._require_unknowns_of(problem)
+        found = on_root(problem.comm, places)
+        return Draws(problem, self._kept if problem.comm.rank == 0 else None, found)
+
+    @cached_property
+    def _kept(self) -> KeptDraws:
+        return KeptDraws(self.record)
+
+    def _require_unknowns_of(self, problem: Problem) -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(
+                f"A {type(problem).__name__} is no Problem. Give what the model's `build` returns."
+            )
+        outline = outline_of(problem)
+        on_root(problem.comm, lambda: refuse_other_unknowns(self.record, problem, outline))
 
     def write(self, pictures: bool = True) -> None:
         """Write the files that follow from the checkpoint, the cheapest first."""
