@@ -12,7 +12,7 @@ demo: $(READY)
 	$(BIN)/dili run elliptic
 
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 test-long: $(READY)
 	$(BIN)/pytest -m long

@@ -19,6 +19,10 @@ class SolveError(ArithmeticError):
     """A forward model has no solution at this parameter, so a sampler rejects the proposal."""
 
 
+class InputWarning(UserWarning):
+    """The input can be used, but may not mean what the user thinks."""
+
+
 def unknown_name(kind: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among `known`, with the nearest match."""
     names = [str(k) for k in known]

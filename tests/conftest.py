@@ -1,17 +1,23 @@
 """Runs tests marked `ranks` under a real mpiexec, and fixes Hypothesis's seed."""
 
 import os
-import sys
+
+# Tests share the cores, so a waiting rank gives up its own, and BLAS starts no threads.
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from mpi4py import MPI
 
 import pytest
 from hypothesis import settings
 
-from support import ROOT, launch
+from crew import Crew
 
 settings.register_profile("seeded", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("seeded")
+
+_crews = {}  # by their number of ranks
 
 
 def pytest_generate_tests(metafunc):
@@ -22,24 +28,28 @@ def pytest_generate_tests(metafunc):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):
-    """Start the test again on its ranks, unless this process is already one of them."""
+    """Hand the test to a crew of its ranks, unless this process is already one of them."""
     count = getattr(pyfuncitem, "callspec", None) and pyfuncitem.callspec.params.get("_ranks")
     if not count or count == MPI.COMM_WORLD.size:
         return None
-    command = [sys.executable, "-m", "pytest", "-qx", "-m", "", "-p", "no:cacheprovider"]
+    for other in _crews.keys() - {2, count}:  # few tests need them, and each rank holds memory
+        _crews.pop(other).close()
+    crew = _crews.pop(count, None) or Crew(count)
     timeout = 3600 if pyfuncitem.get_closest_marker("long") else 300
-    done = launch([*command, pyfuncitem.nodeid], ranks=count, timeout=timeout, cwd=ROOT)
-    assert done.returncode == 0, done.stdout + done.stderr
-    if " passed" not in done.stdout:
-        pytest.skip(done.stdout.strip().splitlines()[-2])
+    try:
+        skipped = crew.run(pyfuncitem.nodeid, timeout)
+    except BaseException:
+        crew.close()
+        raise
+    _crews[count] = crew
+    if skipped:
+        pytest.skip(skipped)
     return True
 
 
-def pytest_runtest_logreport(report):
-    """A failure on one rank ends the others, which may be waiting for it."""
-    if report.failed and MPI.COMM_WORLD.size > 1:
-        os.write(2, f"rank {MPI.COMM_WORLD.rank}:\n{report.longreprtext}\n".encode())
-        MPI.COMM_WORLD.Abort(1)
+def pytest_sessionfinish():
+    while _crews:
+        _crews.popitem()[1].close()
 
 
 @pytest.fixture

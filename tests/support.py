@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -28,18 +29,21 @@ def start(command, ranks=1, env=None, **options):
     if ranks > 1:
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         command = [shutil.which("mpiexec", path=path), "-n", ranks, *command]
-        if ranks > os.cpu_count():
-            environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # waiting ranks give up their core
     return subprocess.Popen(
         [str(word) for word in command],
         env=environment,
         text=True,
         stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
         start_new_session=True,
-        **options,
+        **{"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options},
     )
+
+
+def kill(process):
+    """Kill what `start` began. The launcher's helpers then kill the ranks, in their own groups."""
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
 
 
 def launch(command, ranks=1, timeout=300, **options):
@@ -48,7 +52,7 @@ def launch(command, ranks=1, timeout=300, **options):
     try:
         out, err = process.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:
-        os.killpg(process.pid, signal.SIGKILL)
+        kill(process)
         pytest.fail(f"no end after {timeout} s: {command}\n{''.join(process.communicate())}")
     return subprocess.CompletedProcess(process.args, process.returncode, out, err)
 

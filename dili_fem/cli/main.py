@@ -4,9 +4,12 @@ import os
 import signal
 import sys
 import traceback
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
-from dili_fem.errors import InputError, RunError, describe, users_frame
+from dili_fem.errors import InputError, InputWarning, RunError, describe, users_frame
 from dili_fem.preflight import require_one_job, require_petsc
 
 
@@ -27,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # PETSc's handler would report a crash
     world = MPI.COMM_WORLD
     try:
-        with all_or_abort(world, _show):
+        with all_or_abort(world, _show), _plain_warnings(world.rank == 0):
             parse(sys.argv[1:] if arguments is None else arguments)()
     except (Exception, KeyboardInterrupt) as error:
         if world.rank == 0:
@@ -43,3 +46,20 @@ def _show(error: BaseException) -> None:
     if not understood or os.environ.get("DILI_TRACEBACK"):
         traceback.print_exception(error)
     print(f"Error: {describe(error)}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _plain_warnings(speaks: bool) -> Iterator[None]:
+    """Shows each warning about the input once, without its place in the code."""
+    usual, shown = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            usual(message, category, *place, **more)
+        elif speaks and str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield

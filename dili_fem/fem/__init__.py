@@ -1,5 +1,7 @@
 """UFL forward models, sensors, priors on function spaces and meshes: the only user of DOLFINx."""
 
+from dili_fem.parallel.compiling import guard_compilation
 from dili_fem.preflight import require_dolfinx
 
 require_dolfinx()
+guard_compilation()

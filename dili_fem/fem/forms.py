@@ -1,10 +1,5 @@
 """UFL forms, compiled once and with one quadrature rule for all their derivatives."""
 
-import fcntl
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -99,26 +94,9 @@ def compiled(form: ufl.Form | None) -> fem.Form | None:
 
 
 def _fill_cache(form: ufl.Form) -> None:
-    """Compile under a lock, since other groups of ranks and other runs share the cache."""
-    options = {"scalar_type": np.float64}
-    with _locked(jit.get_options()["cache_dir"]):
-        try:
-            jit.ffcx_jit(MPI.COMM_SELF, form, options)
-        except TimeoutError as error:
-            # A process that was killed while compiling left a marker that FFCx waits on for ever.
-            if not (stale := re.search(r"remove (.*\.c)\)", str(error))):
-                raise
-            Path(stale[1]).unlink(missing_ok=True)
-            jit.ffcx_jit(MPI.COMM_SELF, form, options)
-        except Exception:
-            require_compiler()
-            raise
-
-
-@contextmanager
-def _locked(cache: Path) -> Iterator[None]:
-    cache.mkdir(parents=True, exist_ok=True)
-    with (cache / "dili.lock").open("a") as lock:
-        with suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
+    """DOLFINx would tell the other ranks that the compilation failed, but not why."""
+    try:
+        jit.ffcx_jit(MPI.COMM_SELF, form, {"scalar_type": np.float64})
+    except Exception:
+        require_compiler()
+        raise

@@ -45,7 +45,7 @@ class Backend(Protocol):
 
 class Dolfinx:
     def __init__(self, space: Any) -> None:
-        from dili_fem.fem.spaces import OnSpace
+        from dili_fem.fem.fields import OnSpace
 
         try:
             field = OnSpace(space, 0.0)

@@ -16,6 +16,7 @@ from mpi4py import MPI
 from dili_fem.bayes.problem import Problem
 from dili_fem.errors import InputError, RunError, describe, unknown_name
 from dili_fem.jobs.settings import as_json, converted, parameters
+from dili_fem.parallel.compiling import guard_compilation
 from dili_fem.preflight import require_dolfinx
 from dili_fem.storage.folder import strict
 
@@ -57,6 +58,7 @@ class Model:
         cls, model: ModelLike, settings: Mapping[str, Any] | None = None, *, stored: bool = False
     ) -> "Model":
         """`stored` says that a name comes from a run folder, where it means the bundled model."""
+        guard_compilation()
         if isinstance(model, Problem):
             if settings:
                 raise InputError("A Problem is already built, so it takes no settings.")
