@@ -2,8 +2,7 @@
 
 import os
 
-# Tests share the cores, so a waiting rank gives up its own, and BLAS starts no threads.
-os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+# Tests share the cores, so BLAS starts no threads, and a waiting rank yields, as MPICH's do anyway.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

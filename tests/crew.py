@@ -6,10 +6,12 @@ name of a test. After a failure or a time-out the crew is killed, and the next t
 
 import json
 import os
+import queue
 import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -96,13 +98,22 @@ class _Outcome:
 
 def _serve(folder):
     options = ["-q", "-m", "", "-p", "no:cacheprovider", "-p", "no:xdist"]
-    with socket.socket(socket.AF_UNIX) as connection:
-        connection.connect(str(folder / "socket"))
-        for count, line in enumerate(connection.makefile()):
-            outcome, scratch = _Outcome(), folder / f"{count}-{MPI.COMM_WORLD.rank}"
-            if status := pytest.main([*options, f"--basetemp={scratch}", line[:-1]], [outcome]):
-                _abort(f"pytest ended with {status!r}")
-            connection.sendall(f"{json.dumps(outcome.skipped)}\n".encode())
+    connection, tests = socket.socket(socket.AF_UNIX), queue.SimpleQueue()
+    connection.connect(str(folder / "socket"))
+    threading.Thread(target=_listen, args=(connection, tests), daemon=True).start()
+    for count, test in enumerate(iter(tests.get, None)):
+        outcome, scratch = _Outcome(), folder / f"{count}-{MPI.COMM_WORLD.rank}"
+        if status := pytest.main([*options, f"--basetemp={scratch}", test], [outcome]):
+            _abort(f"pytest ended with {status!r}")
+        connection.sendall(f"{json.dumps(outcome.skipped)}\n".encode())
+
+
+def _listen(connection, tests):
+    for line in connection.makefile():
+        tests.put(line.removesuffix("\n"))
+    tests.put(None)
+    time.sleep(2)  # pytest has gone, and this rank is stuck in a test
+    os._exit(1)
 
 
 def _abort(message):

@@ -1,5 +1,7 @@
 """UFL forms, compiled once and with one quadrature rule for all their derivatives."""
 
+import sys
+from functools import singledispatchmethod
 from typing import Any
 
 from mpi4py import MPI
@@ -15,6 +17,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from dili_fem.errors import InputError
 from dili_fem.parallel.failures import on_root
+from dili_fem.parallel.garbage import sweep_now_and_then
 from dili_fem.preflight import require_compiler
 
 
@@ -89,7 +92,10 @@ def switches(form: ufl.Form, *terms: Any) -> bool:
 def compiled(form: ufl.Form | None) -> fem.Form | None:
     if form is None:
         return None
-    on_root(form.ufl_domain().ufl_cargo().comm, lambda: _fill_cache(form))
+    domain = form.ufl_domains()[0]
+    comm = domain.ufl_cargo().comm
+    sweep_now_and_then(comm, domain)
+    on_root(comm, lambda: _fill_cache(form))
     return fem.form(form)
 
 
@@ -100,3 +106,19 @@ def _fill_cache(form: ufl.Form) -> None:
     except Exception:
         require_compiler()
         raise
+
+
+def _let_go_of_meshes() -> None:
+    """Python 3.13.0 to 3.13.2 keep every object whose `singledispatchmethod` was ever called.
+
+    UFL's rules for derivatives are such objects. They hold the form, and so its mesh and the
+    mesh's communicators, of which MPI has about 2,000.
+    """
+    modules = [module for name, module in sys.modules.items() if name.startswith("ufl.")]
+    classes = [item for m in modules for item in vars(m).values() if isinstance(item, type)]
+    for method in (member for kind in classes for member in vars(kind).values()):
+        if isinstance(method, singledispatchmethod) and "_method_cache" in vars(method):
+            vars(method)["_method_cache"] = None
+
+
+_let_go_of_meshes()

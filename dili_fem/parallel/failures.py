@@ -39,6 +39,15 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
+def world_ranks(comm: MPI.Comm) -> tuple[int, ...]:
+    """The place in the whole job of each of the communicator's ranks."""
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = group.Translate_ranks(range(comm.size), world)
+    group.Free()
+    world.Free()
+    return tuple(ranks)
+
+
 def exit_status(error: BaseException) -> int:
     """2 for bad input and 1 for any other failure."""
     return 2 if isinstance(error, InputError) else 1
