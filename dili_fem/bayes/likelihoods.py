@@ -3,29 +3,45 @@
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
-from scipy.special import gammaln, xlogy
+from scipy.special import betaln, gammaln, xlogy
 
-from dili_fem.bayes.checks import cholesky, finite, positive
+from dili_fem.bayes.checks import cholesky, finite, positive, positive_number, vector
 from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array
 
 _HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
-def _data(values: ArrayLike) -> Array:
-    data = finite("The data", values).ravel()
-    if not data.size:
-        raise InputError("There are no data.")
-    return data
+class _Data:
+    """The observed `values`, and the check of the vectors that are compared with them."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.values = finite("The data", values).ravel()
+        if not self.values.size:
+            raise InputError("There are no data.")
+
+    def _checked(self, x: Array, name: str = "The predictions") -> Array:
+        return vector(name, x, len(self.values))
+
+    def _checked_pair(self, predicted: Array, x: Array) -> tuple[Array, Array]:
+        return self._checked(predicted), self._checked(x, "x")
+
+    def _checked_draw(self, predicted: Array, generator: np.random.Generator) -> Array:
+        if not isinstance(generator, np.random.Generator | np.random.RandomState):
+            raise InputError(
+                f"simulate takes a NumPy generator, such as np.random.default_rng(0), "
+                f"not a {type(generator).__name__}."
+            )
+        return finite("The predictions", self._checked(predicted))
 
 
-class GaussianNoise:
+class GaussianNoise(_Data):
     """Additive Gaussian noise: `sd` is one level or one for each datum; or give a `covariance`."""
 
     def __init__(
         self, values: ArrayLike, sd: ArrayLike | None = None, *, covariance: ArrayLike | None = None
     ) -> None:
-        self.values = _data(values)
+        super().__init__(values)
         size = len(self.values)
         if (sd is None) == (covariance is None):
             raise InputError(
@@ -41,14 +57,15 @@ class GaussianNoise:
             self._conditional_sd = 1 / np.linalg.norm(self._inverse, axis=0)
 
     def misfit(self, predicted: Array) -> float:
-        white = self.fisher_root(predicted, predicted - self.values)
+        white = self.fisher_root(predicted, self._checked(predicted) - self.values)
         return 0.5 * float(white @ white)
 
     def gradient(self, predicted: Array) -> Array:
-        white = self.fisher_root(predicted, predicted - self.values)
+        white = self.fisher_root(predicted, self._checked(predicted) - self.values)
         return self.fisher_root(predicted, white, transpose=True)
 
     def fisher_root(self, predicted: Array, x: Array, transpose: bool = False) -> Array:
+        predicted, x = self._checked_pair(predicted, x)
         if self._inverse is None:
             return x / self._conditional_sd
         return x @ self._inverse if transpose else self._inverse @ x
@@ -58,48 +75,51 @@ class GaussianNoise:
         return -0.5 * standard**2 - np.log(self._conditional_sd) - _HALF_LOG_TWO_PI
 
     def simulate(self, predicted: Array, generator: np.random.Generator) -> Array:
+        predicted = self._checked_draw(predicted, generator)
         white = generator.standard_normal(len(predicted))
         if self._factor is None:
             return predicted + self._conditional_sd * white
         return predicted + self._factor @ white
 
 
-class StudentNoise:
+class StudentNoise(_Data):
     """Independent Student-t noise with `dof` degrees of freedom, for data with outliers."""
 
     def __init__(self, values: ArrayLike, scale: ArrayLike, dof: float = 4.0) -> None:
-        self.values = _data(values)
+        super().__init__(values)
         self._scale = positive("The noise scale", scale, len(self.values))
-        self._dof = float(positive("The degrees of freedom dof", dof))
+        self._dof = positive_number("The degrees of freedom dof", dof)
 
     def _terms(self, predicted: Array) -> Array:
-        standard = (predicted - self.values) / self._scale
+        standard = (self._checked(predicted) - self.values) / self._scale
         return 0.5 * (self._dof + 1) * np.log1p(standard**2 / self._dof)
 
     def misfit(self, predicted: Array) -> float:
         return float(self._terms(predicted).sum())
 
     def gradient(self, predicted: Array) -> Array:
-        error = predicted - self.values
+        error = self._checked(predicted) - self.values
         return (self._dof + 1) * error / (self._dof * self._scale**2 + error**2)
 
     def fisher_root(self, predicted: Array, x: Array, transpose: bool = False) -> Array:
+        predicted, x = self._checked_pair(predicted, x)
         return x * np.sqrt((self._dof + 1) / (self._dof + 3)) / self._scale
 
     def log_likelihood(self, predicted: Array) -> Array:
         dof = self._dof
-        constant = gammaln((dof + 1) / 2) - gammaln(dof / 2) - 0.5 * np.log(dof * np.pi)
+        constant = -betaln(dof / 2, 0.5) - 0.5 * np.log(dof)
         return constant - np.log(self._scale) - self._terms(predicted)
 
     def simulate(self, predicted: Array, generator: np.random.Generator) -> Array:
+        predicted = self._checked_draw(predicted, generator)
         return predicted + self._scale * generator.standard_t(self._dof, len(predicted))
 
 
-class PoissonCounts:
+class PoissonCounts(_Data):
     """Counts with mean `exposure × prediction`. A prediction that is not positive is rejected."""
 
     def __init__(self, values: ArrayLike, exposure: ArrayLike = 1.0) -> None:
-        self.values = _data(values)
+        super().__init__(values)
         wrong = np.flatnonzero((self.values < 0) | (self.values % 1 != 0))
         if wrong.size:
             raise InputError(
@@ -108,21 +128,40 @@ class PoissonCounts:
             )
         self._exposure = positive("The exposure", exposure, len(self.values))
 
-    def misfit(self, predicted: Array) -> float:
-        if (predicted <= 0).any():
-            return np.inf
+    def _terms(self, predicted: Array) -> Array:
+        """`λ - y + y ln(y / λ)`, in a form whose terms do not cancel for large counts."""
         counts, rate = self.values, self._exposure * predicted
-        return float((rate - counts + xlogy(counts, counts / rate)).sum())
+        excess = rate - counts
+        near = np.abs(excess) < 0.5 * counts
+        shares = np.where(near, excess, 0.0) / np.maximum(counts, 1.0)
+        return excess + np.where(near, -counts * np.log1p(shares), xlogy(counts, counts / rate))
+
+    def misfit(self, predicted: Array) -> float:
+        predicted = self._checked(predicted)
+        return np.inf if (predicted <= 0).any() else float(self._terms(predicted).sum())
 
     def gradient(self, predicted: Array) -> Array:
-        return self._exposure - self.values / predicted
+        return self._exposure - self.values / self._checked(predicted)
 
     def fisher_root(self, predicted: Array, x: Array, transpose: bool = False) -> Array:
+        predicted, x = self._checked_pair(predicted, x)
         return x * np.sqrt(self._exposure / predicted)
 
     def log_likelihood(self, predicted: Array) -> Array:
-        rate = self._exposure * predicted
-        return xlogy(self.values, rate) - rate - gammaln(self.values + 1)
+        predicted, counts = self._checked(predicted), self.values
+        large = np.maximum(counts, 1e4)
+        stirling = -0.5 * np.log(large) - _HALF_LOG_TWO_PI - 1 / (12 * large)
+        peak = np.where(
+            counts < 1e4, xlogy(counts, counts) - counts - gammaln(counts + 1), stirling
+        )
+        possible = predicted > 0
+        terms = self._terms(np.where(possible, predicted, 1.0))
+        return np.where(possible, peak - terms, np.where(predicted == counts, 0.0, -np.inf))
 
     def simulate(self, predicted: Array, generator: np.random.Generator) -> Array:
-        return generator.poisson(self._exposure * predicted).astype(float)
+        rate = self._exposure * self._checked_draw(predicted, generator)
+        if (rate < 0).any():
+            raise InputError(
+                f"Counts need predictions from 0 up, but entry {rate.argmin()} is not."
+            )
+        return generator.poisson(rate).astype(float)

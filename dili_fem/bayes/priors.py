@@ -1,5 +1,6 @@
 """Priors that need no mesh."""
 
+import os
 from collections.abc import Mapping
 
 from mpi4py import MPI
@@ -8,13 +9,21 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from dili_fem.bayes.checks import cholesky, coarser_version, finite, positive
+from dili_fem.bayes.checks import (
+    cholesky,
+    coarser_version,
+    communicator,
+    finite,
+    owned,
+    positive_number,
+)
 from dili_fem.bayes.grid import Grid
 from dili_fem.bayes.protocols import Prior
 from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array, Layout
 
 DENSE_LIMIT = 10_000  # unknowns: the covariance and its factor then take 1.6 GB
+_LEAST_VECTORS = 20  # of a prior's size, that even the simplest run holds
 
 
 def refuse_large_dense(size: int) -> None:
@@ -41,13 +50,13 @@ class DenseRoot:
         ]
 
     def apply(self, v: Array) -> Array:
-        whole, field = self.white.whole(v), np.empty(len(v))
+        whole, field = self.white.whole(owned("v", v, self.white)), np.empty(len(v))
         for band, rows in self._bands:
             field[band] = rows @ whole[: rows.shape[1]]
         return field
 
     def apply_transpose(self, g: Array) -> Array:
-        whole = np.zeros(self.white.size)
+        g, whole = owned("g", g, self.layout), np.zeros(self.white.size)
         for band, rows in self._bands:
             whole[: rows.shape[1]] += g[band] @ rows
         return self.white.sum(whole)[self.white.indices]
@@ -57,10 +66,14 @@ class GaussianPrior(DenseRoot):
     """A vector with a given `mean` and a dense `covariance`, for up to 10,000 unknowns."""
 
     def __init__(self, comm: MPI.Comm, mean: ArrayLike, covariance: ArrayLike) -> None:
-        size = len(np.atleast_1d(covariance))
+        if scipy.sparse.issparse(covariance):
+            raise InputError("The prior covariance must be dense: give `covariance.toarray()`.")
+        name = "The prior covariance"
+        rows = covariance if isinstance(covariance, np.ndarray) else finite(name, covariance)
+        size = len(np.atleast_1d(rows))
         refuse_large_dense(size)
-        layout = Layout.split(comm, size)
-        super().__init__(layout, finite("The prior mean", mean, size)[layout.indices], covariance)
+        layout = Layout.split(communicator(comm), size)
+        super().__init__(layout, finite("The prior mean", mean, size)[layout.indices], rows)
 
 
 class BrownianPrior:
@@ -70,16 +83,26 @@ class BrownianPrior:
     """
 
     def __init__(self, comm: MPI.Comm, steps: int, dt: float) -> None:
-        self.layout = self.white = Layout.split(comm, int(positive("steps", steps)))
+        count, ranks = positive_number("steps", steps), communicator(comm).size
+        if abs(count - round(count)) > 1e-9 * count:
+            raise InputError(f"steps must be a whole number, not {count:.10g}.")
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        needed = _LEAST_VECTORS * 8 * count / ranks
+        if needed > comm.allreduce(memory, MPI.MIN):
+            raise InputError(
+                f"steps={count:.3g} needs at least {needed / 1e9:.3g} GB on each rank, which is "
+                "more memory than there is. Use fewer steps, with a larger dt."
+            )
+        self.layout = self.white = Layout.split(comm, round(count))
         self.mean = np.zeros(self.layout.local_size)
-        self._dt = float(positive("dt", dt))
+        self._dt = positive_number("dt", dt)
 
     def apply(self, v: Array) -> Array:
-        rank = self.layout.comm.rank
+        v, rank = owned("v", v, self.white), self.layout.comm.rank
         return np.sqrt(self._dt) * (np.cumsum(v) + self._totals(v)[:rank].sum())
 
     def apply_transpose(self, g: Array) -> Array:
-        rank = self.layout.comm.rank
+        g, rank = owned("g", g, self.layout), self.layout.comm.rank
         return np.sqrt(self._dt) * (np.cumsum(g[::-1])[::-1] + self._totals(g)[rank + 1 :].sum())
 
     def _totals(self, x: Array) -> Array:
@@ -122,9 +145,11 @@ class JointPrior:
         self._white_cuts = np.cumsum([part.white.local_size for part in self._parts])[:-1]
 
     def apply(self, v: Array) -> Array:
+        v = owned("v", v, self.white)
         pieces = zip(self._parts, np.split(v, self._white_cuts), strict=True)
         return np.concatenate([part.apply(piece) for part, piece in pieces])
 
     def apply_transpose(self, g: Array) -> Array:
+        g = owned("g", g, self.layout)
         pieces = zip(self._parts, np.split(g, self._cuts), strict=True)
         return np.concatenate([part.apply_transpose(piece) for part, piece in pieces])

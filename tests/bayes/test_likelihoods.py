@@ -76,3 +76,48 @@ def test_the_fisher_information_is_the_variance_of_the_score(case):
 def test_bad_input_is_named(make, message):
     with pytest.raises(dili.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_vector_of_the_wrong_length_or_kind_is_refused(case):
+    likelihood, generator = CASES[case][0](DATA), np.random.default_rng(SEED)
+    masked = np.ma.masked_equal(PREDICTED, 0.8)
+    for wrong in (1.0, [1.0], np.ones(4), PREDICTED[:, None], 1j * PREDICTED, masked, None, "y"):
+        for call in (
+            likelihood.misfit,
+            likelihood.gradient,
+            likelihood.log_likelihood,
+            lambda x: likelihood.fisher_root(x, PREDICTED),
+            lambda x: likelihood.fisher_root(PREDICTED, x),
+            lambda x: likelihood.simulate(x, generator),
+        ):
+            with pytest.raises(dili.InputError):
+                call(wrong)
+    with pytest.raises(dili.InputError, match="NumPy generator"):
+        likelihood.simulate(PREDICTED, 0)
+    assert likelihood.misfit(list(PREDICTED)) == likelihood.misfit(PREDICTED)
+
+
+@pytest.mark.parametrize("units", [[1e-20] * 3, [1e15] * 3, [1e-20, 1.0, 1e15]])
+def test_units_change_nothing(units):
+    units = np.array(units)
+    for make in (
+        lambda u: dili.GaussianNoise(u * DATA, u * SD),
+        lambda u: dili.GaussianNoise(u * DATA, covariance=np.outer(u, u) * COVARIANCE),
+        lambda u: dili.StudentNoise(u * DATA, u * SD),
+        lambda u: dili.PoissonCounts(DATA, SD / u),
+    ):
+        plain, scaled = make(np.ones(3)), make(units)
+        assert scaled.misfit(units * PREDICTED) == pytest.approx(plain.misfit(PREDICTED))
+        slopes = units * scaled.gradient(units * PREDICTED)
+        assert slopes == pytest.approx(plain.gradient(PREDICTED))
+
+
+def test_huge_counts_are_normal():
+    count, sd = 1e16, 1e8
+    likelihood, predicted = dili.PoissonCounts([count]), np.array([count + 1.5 * sd])
+    assert likelihood.misfit(predicted) == pytest.approx(1.5**2 / 2, rel=1e-6)
+    assert likelihood.log_likelihood(predicted) == pytest.approx(stats.norm(0, sd).logpdf(1.5 * sd))
+    for count in (9_999, 10_001):
+        found = dili.PoissonCounts([count]).log_likelihood(np.array([1e4]))
+        assert found == pytest.approx(stats.poisson(1e4).logpmf(count), rel=1e-9)
