@@ -1,7 +1,8 @@
 """Gaussian fields defined by an elliptic PDE: the Matérn family, and hIPPYlib's form of it."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
@@ -12,13 +13,23 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
-from dili_fem.bayes.checks import cholesky, coarser_version, positive
+from dili_fem.bayes.audit import PriorAudit
+from dili_fem.bayes.checks import (
+    cholesky,
+    coarser_version,
+    finite,
+    owned,
+    positive,
+    positive_number,
+)
 from dili_fem.bayes.functions import MassRoot, partial_fractions
 from dili_fem.bayes.protocols import Prior
 from dili_fem.errors import InputError
-from dili_fem.fem.assembly import MatrixAssembler
+from dili_fem.fem.assembly import Ghosts, MatrixAssembler
 from dili_fem.fem.fields import FieldValues, OnSpace
+from dili_fem.fem.scales import measure
 from dili_fem.fem.transfers import prolongation, shown
 from dili_fem.linalg.inverses import inverse, inverse_sum
 from dili_fem.linalg.operators import Action, Operator, shell_matrix
@@ -26,6 +37,7 @@ from dili_fem.parallel.failures import on_root, together
 from dili_fem.parallel.layout import Array
 
 _FRACTIONAL_ERROR = 3e-3  # relative, in the deviation of every mode
+_LARGEST_NU = 200  # half as many solves for each draw
 
 
 class SpdeField(OnSpace):
@@ -39,20 +51,22 @@ class SpdeField(OnSpace):
     _MASS_ERROR = 1e-3  # relative, in G
 
     def _discretise(
-        self, metric: Array, robin: float | ufl.core.expr.Expr, power: float, scale: float
+        self, metric: Array, robin: Callable[[Expr], Expr | float], power: float, scales: Array
     ) -> None:
-        mesh, element = self.space.mesh, self.space.ufl_element()
+        """`robin` gives the boundary's coefficient from `H`. Each component has its scale."""
+        mesh, element = self.space.mesh, self._scalars.ufl_element()
         if element.discontinuous:
             raise InputError(f"{type(self).__name__} needs a continuous space, such as ('P', 1).")
-        m, q = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        shift, tensor = fem.Constant(mesh, 0.0), fem.Constant(mesh, metric)
+        m, q = ufl.TrialFunction(self._scalars), ufl.TestFunction(self._scalars)
+        shift, (tensor, density) = fem.Constant(mesh, 0.0), self._along_mesh(metric)
         dx, ds = (
             ufl.Measure(name, mesh, metadata={"quadrature_degree": 2 * element.degree})
             for name in ("dx", "ds")
         )
-        form = (ufl.dot(tensor * ufl.grad(m), ufl.grad(q)) + (1 + shift) * m * q) * dx
-        assembler = MatrixAssembler(form + robin * m * q * ds)
-        mass, operator = MatrixAssembler(m * q * dx).matrix(), assembler.matrix()
+        form = density * (ufl.dot(tensor * ufl.grad(m), ufl.grad(q)) + (1 + shift) * m * q) * dx
+        ends = _ends(self._scalars) if mesh.topology.dim == 1 else 1
+        assembler = MatrixAssembler(form + ends * density * robin(tensor) * m * q * ds)
+        mass, operator = MatrixAssembler(density * m * q * dx).matrix(), assembler.matrix()
         whole, fraction = divmod(round(power, 9), 1)
         bounds = _mass_bounds(element.basix_element)
 
@@ -71,14 +85,26 @@ class SpdeField(OnSpace):
                 return assembler.matrix()
 
             self._stages.append(inverse_sum(mesh.comm, weights.tolist(), shifted, dimension))
-        self._root = MassRoot(mass, self.layout, bounds, self._MASS_ERROR)
-        self._mass, self._scale = Operator(mass), scale
+        self._root = MassRoot(mass, self._nodes, bounds, self._MASS_ERROR)
+        self._mass, self._scales = Operator(mass), scales
+
+    def _along_mesh(self, metric: Array) -> tuple[Expr, Expr | float]:
+        """`H` as it acts within the mesh, and the density of the mesh's measure."""
+        return fem.Constant(self.space.mesh, metric), 1
 
     def apply(self, v: Array) -> Array:
-        return self._solve(self._root.apply(v), self._stages)
+        v = owned("v", v, self.white)
+        return self._by_component(lambda k, x: self._apply(self._scales[k], x), v)
 
     def apply_transpose(self, g: Array) -> Array:
-        return self._root.apply_transpose(self._solve(g, self._stages[::-1]))
+        g = owned("g", g, self.layout)
+        return self._by_component(lambda k, x: self._apply_transpose(self._scales[k], x), g)
+
+    def _apply(self, scale: float, v: Array) -> Array:
+        return self._solve(scale * self._root.apply(v), self._stages)
+
+    def _apply_transpose(self, scale: float, g: Array) -> Array:
+        return self._root.apply_transpose(self._solve(scale * g, self._stages[::-1]))
 
     @cached_property
     def sqrt(self) -> PETSc.Mat:
@@ -116,14 +142,14 @@ class SpdeField(OnSpace):
                 f"{shown(centre)}. The meshes cover different domains, or the coarse one is the "
                 "finer there."
             )
-        weights = self._root.apply_transpose(np.ones(self.layout.local_size))
+        weights = self._root.apply_transpose(np.ones(self._nodes.local_size))
         if coarse.white.size == self.white.size:
             weights = np.abs(weights)  # negative at the corners of quadratic tetrahedra
-        return scipy.sparse.csr_array(basis * weights[:, None])
+        return self._for_all_components(scipy.sparse.csr_array(basis * weights[:, None]))
 
     def _solve(self, x: Array, stages: list[Action]) -> Array:
         for index, stage in enumerate(stages):
-            x = stage(self._mass.apply(x) if index else self._scale * x)
+            x = stage(self._mass.apply(x) if index else x)
         return x
 
 
@@ -133,12 +159,13 @@ class MaternPrior(SpdeField):
     The correlation is a function of `√(2ν) r / length`. `length` is one number or one for each
     axis, and the matrix `anisotropy` multiplies the squared lengths along its eigenvectors.
     `boundary_correction` removes most of the variance that a boundary would add.
+    A vector field's components are independent, and `sd` and `mean` may differ between them.
     """
 
     def __init__(
         self,
         space: fem.FunctionSpace,
-        sd: float,
+        sd: ArrayLike,
         length: ArrayLike,
         nu: float = 1.0,
         *,
@@ -149,17 +176,56 @@ class MaternPrior(SpdeField):
         super().__init__(space, mean)
         mesh = space.mesh
         size, dimension = mesh.geometry.dim, mesh.topology.dim
-        sd, nu = float(positive("The prior sd", sd)), float(positive("The smoothness nu", nu))
+        self._sd = positive("The prior sd", sd, self.components)
+        self._nu = nu = positive_number("The smoothness nu", nu)
+        if nu > _LARGEST_NU:
+            raise InputError(
+                f"The smoothness nu must be at most {_LARGEST_NU}, not {nu:g}. It costs nu / 2 "
+                "solves a draw, and from 20 on the correlation is Gaussian to 0.02."
+            )
+        self._corrected = bool(finite("boundary_correction", boundary_correction, 1).item())
         root = _metric_root("anisotropy", anisotropy, size)
-        root = positive("The prior length", length, size)[:, None] * root / math.sqrt(2 * nu)
+        self._lengths = positive("The prior length", length, size)[:, None] * root
+        root = self._lengths / math.sqrt(2 * nu)
         metric, alpha = root @ root.T, nu + dimension / 2
         volume = np.linalg.det(4 * np.pi * metric) ** (dimension / size / 2)
-        scale = sd * math.sqrt(volume * math.exp(math.lgamma(alpha) - math.lgamma(nu)))
-        # The factor 1 / √(2ν) is exact for ν = ½ at a flat boundary, and hIPPYlib's for ν = 1.
-        normal = ufl.FacetNormal(mesh)
-        tensor = fem.Constant(mesh, metric / (2 * nu))
-        robin = ufl.sqrt(ufl.dot(normal, tensor * normal)) if boundary_correction else 0.0
-        self._discretise(metric, robin, alpha / 2, scale)
+        scale = math.sqrt(volume * math.exp(math.lgamma(alpha) - math.lgamma(nu)))
+
+        # 1 / √(2ν) is exact for ν = ½ at a flat boundary, and hIPPYlib's factor for ν = 1.
+        # Curves and surfaces take the power that spreads the deviation evenly about `sd`.
+        factor = (2 * nu) ** (-0.5 if dimension == size else -0.6)
+
+        def robin(tensor: Expr) -> Expr | float:
+            if not self._corrected:
+                return 0.0
+            normal = ufl.FacetNormal(mesh)
+            return fem.Constant(mesh, factor) * ufl.sqrt(ufl.dot(normal, tensor * normal))
+
+        self._discretise(metric, robin, alpha / 2, self._sd * scale)
+
+    def _along_mesh(self, metric: Array) -> tuple[Expr, Expr | float]:
+        """On a curve or surface, the field is isotropic on the mesh's image under `H^-½`."""
+        mesh, size = self.space.mesh, len(metric)
+        if mesh.topology.dim == size or np.array_equal(metric, metric[0, 0] * np.eye(size)):
+            return super()._along_mesh(metric)
+        typical = np.linalg.det(metric) ** (1 / size)
+        tangents = ufl.Jacobian(mesh)
+        products = tangents.T * fem.Constant(mesh, typical * np.linalg.inv(metric)) * tangents
+        tensor = fem.Constant(mesh, typical) * tangents * ufl.inv(products) * tangents.T
+        return tensor, ufl.sqrt(ufl.det(products) / ufl.det(tangents.T * tangents))
+
+    def audit(self) -> list[PriorAudit]:
+        """The deviation and the correlation length that the field really has on its mesh."""
+        unit = self._scales[0] / self._sd[0]
+        root = partial(self._apply, unit), partial(self._apply_transpose, unit)
+        volumes = self._mass.matrix.getDiagonal().array_r
+        scales = measure(self._scalars, self._nodes, self._lengths, self._nu, root, volumes)
+        components = range(self.components) if self.space.value_shape else [None]
+        length = float(np.linalg.norm(self._lengths, 2))
+        return [
+            scales.audit(component, sd, length, self._corrected)
+            for component, sd in zip(components, self._sd.tolist(), strict=True)
+        ]
 
 
 class BiLaplacianPrior(SpdeField):
@@ -181,10 +247,21 @@ class BiLaplacianPrior(SpdeField):
         robin: bool = True,
     ) -> None:
         super().__init__(space, mean)
-        ratio = float(positive("gamma", gamma) / positive("delta", delta))
-        root = _metric_root("Theta", Theta, space.mesh.geometry.dim)
-        coefficient = fem.Constant(space.mesh, robin * math.sqrt(ratio) / 1.42)
-        self._discretise(ratio * root @ root.T, coefficient, 1.0, 1 / delta)
+        gamma, delta = positive_number("gamma", gamma), positive_number("delta", delta)
+        root, ratio = _metric_root("Theta", Theta, space.mesh.geometry.dim), gamma / delta
+        share = finite("robin", robin, 1).item()
+        coefficient = fem.Constant(space.mesh, share * math.sqrt(ratio) / 1.42)
+        scales = np.full(self.components, 1 / delta)
+        self._discretise(ratio * root @ root.T, lambda _: coefficient, 1.0, scales)
+
+
+def _ends(space: fem.FunctionSpace) -> fem.Function:
+    """1 at a curve's ends. Without ghost cells, DOLFINx's `ds` also has the cuts between ranks."""
+    ghosts, function = Ghosts(space), fem.Function(space)
+    corners = space.dofmap.list[: space.mesh.topology.index_map(1).size_local, :2]
+    cells = ghosts.accumulate(np.bincount(corners.ravel(), minlength=ghosts.local).astype(float))
+    function.x.array[:] = ghosts.spread(1.0 * (cells == 1))
+    return function
 
 
 def _metric_root(name: str, matrix: ArrayLike | None, size: int) -> Array:

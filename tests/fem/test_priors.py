@@ -136,7 +136,7 @@ def test_bad_priors_are_refused(comm):
         (lambda: dili.MaternPrior(cells, 1.0, 1.0), "needs a continuous space"),
         (lambda: dili.MaternPrior(square(comm, 3), -1.0, 1.0), "sd must be positive"),
         (
-            lambda: dili.MaternPrior(square(comm, 3, element=("P", 1, (2,))), 1.0, 1.0),
+            lambda: dili.MaternPrior(square(comm, 3, element=("P", 1, (2, 2))), 1.0, 1.0),
             "scalar space",
         ),
         (lambda: dili.ZonePrior(cells, lambda x: 2.0 * (x[0] > 0.5)), "Zone 1 holds no part"),
