@@ -29,6 +29,8 @@ def _check(given: Namespace) -> None:
     findings = check(given.model, settings=flags.settings(given))
     for finding in findings:
         mark, style = ("ok  ", "") if finding.passed else ("FAIL", "red")
+        if finding.warning:
+            mark, style = "WARN", "yellow"
         say(f"{mark}  {finding.test:<16} {finding.error:8.1e}  {finding.message}", style)
     if failed := [finding.test for finding in findings if not finding.passed]:
         raise RunError(f"The model fails these tests: {', '.join(failed)}.")

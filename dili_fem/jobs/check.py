@@ -3,14 +3,17 @@
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
+from dili_fem.bayes.audit import Audited
 from dili_fem.bayes.misfit import DataMisfit
 from dili_fem.bayes.posterior import Posterior, State
+from dili_fem.bayes.protocols import Prior, offers
 from dili_fem.errors import SolveError
 from dili_fem.jobs.environment import job
 from dili_fem.jobs.models import Model, ModelLike, ranks_for
@@ -21,16 +24,20 @@ from dili_fem.storage.description import probe
 _STEPS = 10.0 ** -np.arange(1, 8)
 _SLOPE_TOLERANCE, _TRANSPOSE_TOLERANCE = 1e-5, 1e-7
 _PRIOR_DRAWS = 20
+_EPSILON = float(np.finfo(float).eps)
+_AMPLIFICATION = 1e5  # the most that a sound solver makes of round-off
+_COARSEST_SLOPE = 0.05  # the most that round-off may excuse
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One test's outcome. `error` is relative."""
+    """One test's outcome. `error` is relative, and a `warning` passes but should be read."""
 
     test: str
     passed: bool
     error: float
     message: str
+    warning: bool = False
 
 
 def check(
@@ -40,7 +47,7 @@ def check(
     world = ranks_for(model, comm)
     with job(world), closing(Posterior(Model.of(model, settings).build(world))) as posterior:
         state, stream = probe(posterior), Stream(0, "check")
-        findings = [*_prior(posterior, stream)]
+        findings = [*_priors(posterior, stream), *_audits(posterior)]
         if isinstance(misfit := posterior.problem.misfit, DataMisfit):
             findings += _jacobian(posterior, misfit, state, stream)
         findings += [_gradient(posterior, state, stream), _hessian(posterior, state, stream)]
@@ -57,48 +64,102 @@ def _gap(a: Any, b: Any, scale: float = 0.0) -> float:
     return float(np.linalg.norm(np.subtract(a, b))) / size
 
 
-def _slope_error(function: Callable[[float], Any], slope: Any) -> float:
-    """The Taylor test: the least error of central differences, which fall as the step squared."""
-    errors = [np.inf]
+def _taylor(function: Callable[[float], Any], slope: Any, offset: float) -> tuple[float, float]:
+    """The least error of central differences, which fall as the step squared, and its tolerance.
+
+    `offset` is the size of the values whose change is `slope`, over that of the slope. Where it
+    is so large that round-off keeps the differences from settling, they are held to their scatter.
+    """
+    differences, errors = {}, [np.inf]
     for step in _STEPS:
         try:
-            errors.append(_gap((function(step) - function(-step)) / (2 * step), slope))
+            differences[step] = (function(step) - function(-step)) / (2 * step)
         except SolveError:
             continue
+        errors.append(_gap(differences[step], slope))
         if errors[-1] < 1e-3 * _SLOPE_TOLERANCE:
             break
-    return min(errors)
+    scatters = []
+    for step, smaller in pairwise(differences):
+        round_off = _EPSILON * offset / step
+        scatter = 2 * (_gap(differences[step], differences[smaller]) + round_off)
+        scatters.append((scatter, _AMPLIFICATION * round_off))
+    excused = min(*min(scatters, default=(0.0,)), _COARSEST_SLOPE)
+    return min(errors), max(_SLOPE_TOLERANCE, excused)
 
 
-def _prior(posterior: Posterior, stream: Stream) -> list[Finding]:
-    prior = posterior.prior
+def _ratio(a: Any, b: Any) -> float:
+    size = float(np.linalg.norm(b))
+    return float(np.linalg.norm(a)) / size if size else 0.0
+
+
+def _parameter_offset(posterior: Posterior, state: State, dm: Array) -> float:
+    """How many times its change an unknown is at most, as a position in map coordinates is."""
+    offsets, start = [0.0], 0
+    for prior in posterior.problem.unknowns.values():
+        part = slice(start, start + prior.layout.local_size)
+        offsets.append(_ratio(prior.layout.norm(state.m[part]), prior.layout.norm(dm[part])))
+        start = part.stop
+    return max(offsets)
+
+
+def _priors(posterior: Posterior, stream: Stream) -> list[Finding]:
+    """Each unknown is tested by itself, since each has units of its own."""
+    unknowns = posterior.problem.unknowns
+    results = [_prior_errors(prior, stream) for prior in unknowns.values()]
+    linear, transpose, sds = np.array(results).T
+    labels = [_label(posterior, name) for name in unknowns]
+    strays = ", ".join(f"{label}{sd:.2g}" for label, sd in zip(labels, sds, strict=True))
+    return [
+        _finding(
+            "prior",
+            linear.max(),
+            _TRANSPOSE_TOLERANCE,
+            f"The square root is linear; a draw strays about {strays} from the mean.",
+            f"{labels[linear.argmax()]}The prior's `apply` is zero or not linear. It must give "
+            "L v, without the mean.",
+        ),
+        _finding(
+            "prior transpose",
+            transpose.max(),
+            _TRANSPOSE_TOLERANCE,
+            "`apply_transpose` is the transpose of `apply`.",
+            f"{labels[transpose.argmax()]}The prior's `apply_transpose` is not the transpose of "
+            "its `apply`. If it solves iteratively, tighten the tolerance.",
+        ),
+    ]
+
+
+def _label(posterior: Posterior, name: str) -> str:
+    return f"{name}: " if len(posterior.problem.unknowns) > 1 else ""
+
+
+def _prior_errors(prior: Prior, stream: Stream) -> tuple[float, float, float]:
+    """The errors of linearity and of the transpose, and the size of a draw's entries."""
     v, w, g = stream.normal(prior.white), stream.normal(prior.white), stream.normal(prior.layout)
     field = prior.apply(v)
     scale = prior.layout.norm(field)
     transpose = _gap(
         prior.layout.dot(field, g), prior.white.dot(v, prior.apply_transpose(g)), scale
     )
-    linear = prior.layout.norm(prior.apply(v + 2 * w) - field - 2 * prior.apply(w)) / max(
-        scale, 1e-300
-    )
-    sd = scale / np.sqrt(prior.layout.size)
-    return [
-        _finding(
-            "prior",
-            linear if scale > 0 else np.inf,
-            _TRANSPOSE_TOLERANCE,
-            f"The square root is linear; a draw strays about {sd:.2g} from the mean.",
-            "The prior's `apply` is zero or not linear. It must give L v, without the mean.",
-        ),
-        _finding(
-            "prior transpose",
-            transpose,
-            _TRANSPOSE_TOLERANCE,
-            "`apply_transpose` is the transpose of `apply`.",
-            "The prior's `apply_transpose` is not the transpose of its `apply`. If it solves "
-            "iteratively, tighten the tolerance.",
-        ),
-    ]
+    excess = prior.layout.norm(prior.apply(v + 2 * w) - field - 2 * prior.apply(w))
+    return excess / scale if scale > 0 else np.inf, transpose, scale / np.sqrt(prior.layout.size)
+
+
+def _audits(posterior: Posterior) -> list[Finding]:
+    findings = []
+    for name, prior in posterior.problem.unknowns.items():
+        for audit in prior.audit() if offers(prior, Audited) else []:
+            ratios = audit.sd / audit.requested_sd, audit.length / audit.requested_length
+            which = "" if audit.component is None else f" of component {audit.component}"
+            message = audit.warning or (
+                f"The deviation{which} is {audit.sd:.3g} for {audit.requested_sd:.3g}, and the "
+                f"correlation length {audit.length:.3g} for {audit.requested_length:.3g}."
+            )
+            error = max(abs(ratio - 1) for ratio in ratios)
+            message = _label(posterior, name) + message
+            findings.append(Finding("prior scales", True, error, message, bool(audit.warning)))
+    return findings
 
 
 def _jacobian(
@@ -106,18 +167,28 @@ def _jacobian(
 ) -> list[Finding]:
     dv = stream.normal(posterior.layout)
     dm = posterior.to_parameter(dv)
-    weights: Array = np.random.default_rng(stream.word()).standard_normal(len(state.predicted))
     posterior.linearise(state)
-    change = misfit.jacobian(dm)
-    size = float(np.linalg.norm(change))
-    transpose = _gap(
-        weights @ change, posterior.prior.layout.dot(misfit.adjoint(weights), dm), size
+    change, likelihood = misfit.jacobian(dm), posterior.problem.likelihood
+    assert likelihood is not None
+
+    def in_noise(x: Array, transpose: bool = False) -> Array:
+        """Data count in units of their noise, so that none hides behind larger numbers."""
+        return np.asarray(likelihood.fisher_root(state.predicted, x, transpose))
+
+    white = np.random.default_rng(stream.word()).standard_normal(len(change))
+    weights = in_noise(white, transpose=True)
+    back = posterior.prior.layout.dot(misfit.adjoint(weights), dm)
+    transpose = _gap(weights @ change, back, float(np.linalg.norm(weights * change)))
+    offset = _ratio(weights * state.predicted, weights * change)
+    slope, tolerance = _taylor(
+        lambda h: in_noise(posterior.evaluate(state.v + h * dv).predicted - state.predicted),
+        in_noise(change),
+        offset + _parameter_offset(posterior, state, dm),
     )
-    slope = _slope_error(lambda h: posterior.evaluate(state.v + h * dv).predicted, change)
     return [
         _finding(
             "sensitivity",
-            float(size == 0),
+            float(not change.any()),
             0.0,
             "The predictions depend on the parameter.",
             "The predictions do not depend on the parameter here, so the data say nothing. Does "
@@ -126,7 +197,7 @@ def _jacobian(
         _finding(
             "jacobian",
             slope,
-            _SLOPE_TOLERANCE,
+            tolerance,
             "The Jacobian matches finite differences of the predictions.",
             "The Jacobian does not match finite differences of the predictions: `jacobian` is "
             "wrong, the model is not smooth, or its solver's tolerance is too loose.",
@@ -146,13 +217,15 @@ def _gradient(posterior: Posterior, state: State, stream: Stream) -> Finding:
     layout, gradient = posterior.layout, posterior.gradient(state)
     dv = stream.normal(layout)
     dv += np.copysign(1.0, layout.dot(gradient, dv)) * gradient / (layout.norm(gradient) or 1.0)
-    error = _slope_error(
-        lambda h: posterior.evaluate(state.v + h * dv).misfit, layout.dot(gradient, dv)
-    )
+    slope, size = layout.dot(gradient, dv), abs(state.misfit)
+    if (likelihood := posterior.problem.likelihood) is not None:
+        size += float(np.linalg.norm(likelihood.gradient(state.predicted) * state.predicted))
+    offset = _ratio(size, slope) + _parameter_offset(posterior, state, posterior.to_parameter(dv))
+    error, tolerance = _taylor(lambda h: posterior.evaluate(state.v + h * dv).misfit, slope, offset)
     return _finding(
         "gradient",
         error,
-        _SLOPE_TOLERANCE,
+        tolerance,
         "The misfit's gradient passes the Taylor test.",
         "The misfit's gradient fails the Taylor test. If the tests above pass, the likelihood's "
         "`gradient` is wrong.",
