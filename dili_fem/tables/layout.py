@@ -4,15 +4,19 @@ import csv
 import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from dili_fem.errors import InputError
+from dili_fem.tables.doubts import warn
+from dili_fem.tables.headings import UNIT, Heading
+from dili_fem.tables.numbers import readings
 from dili_fem.tables.sources import Cell
 
 HEADER_ROWS = 200  # the header is among this many first rows
-COMMENT = re.compile(r"\s*(#+|%|//)")
+COMMENT = re.compile(r"\s*(#+|%|//|```)")
 _SEPARATORS = ",;\t| "
-_UNIT = re.compile(r"(?<=\w)\s*(\([^()]*\)|\[[^\[\]]*\])")
+_MASK = "\0"  # stands for a unit while its line is split; no text holds it
 
 
 @dataclass(frozen=True)
@@ -20,14 +24,13 @@ class Header:
     """One way to read one row as the header. `separator` is None in a workbook."""
 
     row: int
-    names: list[str]
+    headings: list[Heading]
     separator: str | None
     commented: bool
 
-
-def column_name(heading: Cell) -> str:
-    """A heading without its unit, its letter case and the spaces around it."""
-    return _UNIT.sub("", str(heading)).strip().casefold()
+    @cached_property
+    def names(self) -> list[str]:
+        return [heading.name for heading in self.headings]
 
 
 def split(line: str, separator: str, more: Iterable[str] = ()) -> list[Cell]:
@@ -44,19 +47,26 @@ def text_headers(lines: Sequence[str], wanted: Collection[str]) -> Iterator[Head
     for row, line in enumerate(lines[:HEADER_ROWS], 1):
         comment = COMMENT.match(line)
         # NumPy writes the header as a comment; but in "#,x,y" the sign is a column's name.
-        text = _UNIT.sub("", line[comment.end() if comment else 0 :])
+        text = line[comment.end() if comment else 0 :]
         headers = (
-            Header(row, [column_name(cell) for cell in split(text, mark)], mark, bool(comment))
+            Header(row, _headings(text, mark), mark, bool(comment))
             for mark in _SEPARATORS
-            if mark in text or mark == " "
+            if mark in UNIT.sub("", text) or mark == " "
         )
         yield max(headers, key=lambda header: _matches(header, wanted))
+
+
+def _headings(line: str, separator: str) -> list[Heading]:
+    """Split a header, but not at a separator in or before a unit's brackets."""
+    units = (match[0] for match in UNIT.finditer(line))
+    cells = split(UNIT.sub(_MASK, line), separator)
+    return [Heading.of(re.sub(_MASK, lambda _: next(units), str(cell))) for cell in cells]
 
 
 def sheet_headers(rows: Sequence[Sequence[Cell]]) -> Iterator[Header]:
     """Each of the first rows of a sheet as a header."""
     for row, cells in enumerate(rows[:HEADER_ROWS], 1):
-        yield Header(row, [column_name(cell) for cell in cells], None, commented=False)
+        yield Header(row, [Heading.of(cell) for cell in cells], None, commented=False)
 
 
 def likeliest(
@@ -74,10 +84,43 @@ def likeliest(
             not header.commented,
             tabular,
             any(header.names),
-            -len(header.names) if complete else 0,
+            -len(header.names) if complete else sum(name[:1].isalpha() for name in header.names),
         )
 
     return max(headers, key=merit, default=Header(1, [], None, commented=False))
+
+
+def fitted(name: str, lines: Sequence[str], header: Header) -> Header:
+    """The header with the separator of its rows, and with a column for R's names of rows."""
+    body = [line for line in lines[header.row :] if line.strip() and not COMMENT.match(line)]
+    if not body or header.separator is None:
+        return header
+    width, separator = len(header.names), header.separator
+
+    # numpy.savetxt writes the header as it was typed, whatever separates the numbers.
+    first = {mark: split(body[0], mark) for mark in _SEPARATORS}
+    numbers = {mark: sum(bool(readings(cell)) for cell in first[mark]) for mark in first}
+    if width > 1 and (len(first[separator]) != width or numbers[separator] <= 1):
+        whole = (mark for mark in first if len(first[mark]) == numbers[mark] == width)
+        separator = next(whole, separator)
+    header = replace(header, separator=separator)
+
+    if len(first[separator]) != width + 1:
+        return header
+    rows = [_without_remark(split(line, separator), width) for line in body]
+    if not all(len(cells) == width + 1 and cells[-1] != "" for cells in rows):
+        return header
+    quoted = all(line.lstrip().startswith('"') for line in [lines[header.row - 1], *body])
+    counts = [[str(start + row) for row in range(len(rows))] for start in (0, 1)]
+    counted = len(rows) > 1 and [str(cells[0]) for cells in rows] in counts
+    if not quoted and (not counted or separator == ","):  # a decimal comma adds a cell too
+        return header
+    if not quoted or separator == ",":
+        warn(
+            f"{name}: each row has one cell more than the header in row {header.row}. "
+            "The first is taken as the row's name, as R writes it."
+        )
+    return replace(header, headings=[Heading.of(""), *header.headings])
 
 
 def text_rows(
@@ -90,6 +133,10 @@ def text_rows(
         commented = bool(COMMENT.match(line))
         if commented or row <= header.row:
             yield row, split(line, separator), commented
+            continue
+        again = _headings(line, separator) if separator == " " and UNIT.search(line) else []
+        if [heading.name for heading in again] == header.names:  # its units are no cells
+            yield row, [heading.text for heading in again], False
             continue
         more = _rest_of_cell(f"{name}, row {row}", numbered, separator, len(header.names))
         yield row, _without_remark(split(line, separator, more), len(header.names)), False

@@ -9,6 +9,7 @@ from dili_fem.tables.sources import Cell
 
 _MARKS = {".": "point", ",": "comma"}
 _PLAIN_SIGNS = str.maketrans("−–\u00a0\u202f\u2009’Dd", "--   'ee")  # D is Fortran's exponent
+_PLAIN_SIGNS |= str.maketrans("．，－＋", ".,-+")  # as typed with full-width digits
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -51,7 +52,10 @@ def parse(
     options = [readings(cell) for cell in cells]
     for index, (cell, option) in enumerate(zip(cells, options, strict=True)):
         if cell == "":
-            raise InputError(f"{where(index)}: the value is missing.")
+            raise InputError(
+                f"{where(index)}: the value is missing. "
+                "To leave such rows out, set missing='empty'."
+            )
         if not option:
             raise InputError(f"{where(index)}: {cell!r} is not a finite number.{_hint(cell)}")
         if decimal and decimal not in option:
@@ -85,5 +89,7 @@ def _hint(cell: Cell) -> str:
     if str(cell).startswith("="):
         return " The formula has no stored result: open the file in a spreadsheet and save it."
     if re.search(r"\d[-/.]\d+[-/.]\d|\d:\d\d", str(cell)):
-        return " Give dates and clock times as the time since the start."
+        return " Give dates and clock times as the time since the start, or leave the column out."
+    if re.fullmatch(r"\D{1,20}", str(cell)):
+        return f" If it stands for no data, set missing={cell!r} to leave such rows out."
     return ""

@@ -22,7 +22,7 @@ _BYTE_ORDER_MARKS = (  # those of UTF-32 first, since one starts with that of UT
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a\0]")
 _SAVE_AS = "Save it as CSV or xlsx."
 
 
@@ -48,7 +48,7 @@ def text_lines(path: Path, content: bytes) -> list[str]:
         text = _decode(content)
     except UnicodeDecodeError as error:
         raise InputError(f"{path.name} is truncated or damaged: {error}.") from None
-    if "\0" in text:
+    if "\0" in text and re.search("[\1-\10]", text):  # alone, it only pads a text
         raise InputError(f"{path.name} is neither text nor an xlsx workbook. {_SAVE_AS}")
     text = _INVISIBLE.sub("", text).replace("\r\r\n", "\n").rstrip()
     lines = re.split("\r\n|\r|\n", text, maxsplit=MAX_ROWS)

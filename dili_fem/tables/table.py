@@ -1,32 +1,39 @@
 """Named columns of a text file or a workbook, however it was saved."""
 
 import csv
-import re
+import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
 
 from dili_fem.errors import InputError, unknown_name
-from dili_fem.tables import layout, sources
-from dili_fem.tables.layout import Header, column_name
+from dili_fem.tables import doubts, layout, sources
+from dili_fem.tables.headings import Heading, candidates
+from dili_fem.tables.layout import Header
 from dili_fem.tables.numbers import parse, readings
+from dili_fem.tables.rows import Rows, data_rows
 from dili_fem.tables.sources import Cell
 
-type _Rows = Iterable[tuple[int, list[Cell], bool]]  # number, cells, starts with a comment sign
-
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+type Codes = float | str | Sequence[float | str] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Columns by name, as in `table["x"]`, and the line or sheet row of each entry in `rows`."""
+    """Columns by name, as in `table["x"]`, and the line or sheet row of each entry in `rows`.
+
+    `headings` has the file's own heading of each, and `unread` the file's other columns.
+    """
 
     columns: dict[str, np.ndarray]
     rows: np.ndarray
     path: Path
+    headings: dict[str, Heading] = field(default_factory=dict, repr=False)
+    unread: list[tuple[Heading, list[Cell]]] = field(default_factory=list, repr=False)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]
@@ -35,34 +42,77 @@ class Table:
         return name in self.columns
 
 
+class NoColumnError(InputError):
+    """A table lacks a column that is required."""
+
+
+_noted: ContextVar[list[Table] | None] = ContextVar("tables", default=None)
+
+
+@contextmanager
+def noting_tables() -> Iterator[list[Table]]:
+    """Collects the tables that are read within the block."""
+    tables: list[Table] = []
+    token = _noted.set(tables)
+    try:
+        yield tables
+    finally:
+        _noted.reset(token)
+
+
 def read_table(
     path: str | Path,
     *,
     numbers: Sequence[str] = (),
     text: Sequence[str] = (),
     optional: Sequence[str] = (),
+    missing: Codes = None,
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Table:
     """Read the columns `numbers` as finite floats and the columns `text` as strings.
 
     Those also named in `optional` may be absent from the file; its other columns are ignored.
+    A row is left out if it has one of the codes `missing` in place of a number.
     `decimal` ("." or ",") and `sheet` are needed only where an error asks for them.
     """
-    path = Path(path)
+    numbers, text = _names("numbers", numbers), _names("text", text)
+    if not numbers and not text:
+        raise InputError("Name the columns to read, in `numbers` or `text`.")
+    optional = _names("optional", optional)
+    return load_table(path, numbers, text, optional, numbers, missing, decimal, sheet)
+
+
+def load_table(
+    path: str | Path,
+    numbers: list[str],
+    text: list[str],
+    optional: list[str],
+    coded: list[str],
+    missing: Codes,
+    decimal: str | None,
+    sheet: str | None,
+) -> Table:
+    """As `read_table`, where a code that could be data, such as 0, counts only in `coded`."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A table is read from a file's path, not a {type(path).__name__}.")
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
-    names = [*numbers, *text]
+    path, names = Path(path), [*numbers, *text]
     required = [name for name in names if name not in optional]
     try:
         header, rows = _open(path, names, required, sheet)
         places = _places(path, header, names, required)
-        numeric = sorted((name for name in numbers if name in places), key=places.__getitem__)
-        data = dict(_data(path, header, rows, [places[name] for name in numeric]))
+        numeric = sorted({name for name in numbers if name in places}, key=places.__getitem__)
+        data, headings = data_rows(path.name, header, rows, [places[name] for name in numeric])
     except csv.Error as error:
         raise InputError(f"{path.name} is not a table: {error}.") from None
     if not data:
         raise InputError(f"{path.name} has no data under its header in row {header.row}.")
+    if missing is not None:
+        data = _present(data, {places[name]: name in coded for name in numeric}, missing)
+        if not data:
+            raise InputError(f"Every row of {path.name} is left out by missing={missing!r}.")
     row_numbers = np.array(list(data))
 
     def where(index: int) -> str:
@@ -72,21 +122,40 @@ def read_table(
     cells = [row[places[name]] for row in data.values() for name in numeric]
     values = np.array(parse(cells, where, decimal, point_is_usual=header.separator != ";"))
     columns = {name: values[i :: len(numeric)].copy() for i, name in enumerate(numeric)}
+    for name, column in columns.items():
+        doubts.check_codes(path.name, headings[places[name]], column, row_numbers)
     for name in (name for name in text if name in places):
         columns[name] = np.array([str(row[places[name]]) for row in data.values()])
         if (empty := row_numbers[columns[name] == ""]).size:
             raise InputError(f"{path.name}, row {empty[0]}, column {name!r}: the value is missing.")
-    return Table(columns, row_numbers, path)
+    unread = [
+        (heading, [row[place] for row in data.values()])
+        for place, heading in enumerate(headings)
+        if place not in places.values()
+    ]
+    read = {name: headings[place] for name, place in places.items()}
+    table = Table(columns, row_numbers, path, read, unread)
+    if (noted := _noted.get()) is not None:
+        noted.append(table)
+    return table
+
+
+def _names(argument: str, names: Iterable[str]) -> list[str]:
+    listed = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+    if not all(isinstance(name, str) and name.strip() for name in listed):
+        raise InputError(f"`{argument}` must be a list of the names of columns, not {names!r}.")
+    return listed
 
 
 def _open(
     path: Path, names: list[str], required: list[str], sheet: str | None
-) -> tuple[Header, _Rows]:
-    wanted, needed = set(map(column_name, names)), set(map(column_name, required))
+) -> tuple[Header, Rows]:
+    wanted, needed = ({Heading.of(name).name for name in group} for group in (names, required))
     content = sources.load(path)
     if not sources.is_workbook(content):
         lines = sources.text_lines(path, content)
         header = layout.likeliest(layout.text_headers(lines, wanted), needed, wanted)
+        header = layout.fitted(path.name, lines, header)
         return header, layout.text_rows(path.name, lines, header)
 
     sheets = sources.sheets(path, content)
@@ -111,80 +180,51 @@ def _open(
 
 
 def _places(path: Path, header: Header, names: list[str], required: list[str]) -> dict[str, int]:
-    """The position of each named column that the file has."""
+    """The position of each named column that the file has. No optional name takes another's."""
     if not any(header.names):
         raise InputError(f"{path.name} is empty.")
-    places = {}
-    for name in names:
-        count = header.names.count(column_name(name))
-        if count > 1:
-            raise InputError(f"{path.name}, row {header.row}: {count} columns are named {name!r}.")
-        if count:
-            places[name] = header.names.index(column_name(name))
+    places: dict[str, int] = {}
+    for name in sorted(names, key=lambda name: name not in required):
+        found = candidates(name, header.headings)
+        if name not in required:
+            found = [place for place in found if place not in places.values()]
+        if len(found) > 1:
+            texts = list(dict.fromkeys(header.headings[place].label for place in found))
+            choice = f" Choose by the whole heading: {' or '.join(texts)}."
+            distinct = len({header.headings[place].unit for place in found}) > 1
+            raise NoColumnError(
+                f"{path.name}, row {header.row}: {len(found)} columns are named {name!r}."
+                + (choice if distinct else "")
+            )
+        if found:
+            places[name] = found[0]
         elif name in required:
-            found = ", ".join(repr(heading[:30]) for heading in header.names[:20] if heading)
-            raise InputError(
+            texts = [repr(heading.text[:60]) for heading in header.headings[:30] if heading.name]
+            raise NoColumnError(
                 f"{path.name} has no column {name!r}. It needs a header row that names its "
-                f"columns; row {header.row} has {found}."
+                f"columns; row {header.row} has {', '.join(texts)}."
             )
     return places
 
 
-def _data(
-    path: Path, header: Header, rows: _Rows, numeric: list[int]
-) -> Iterator[tuple[int, list[Cell]]]:
-    """The rows of data, at the header's width. No row that may be data is passed over."""
-    width = len(header.names)
-    for row, cells, commented in rows:
-        if row == header.row or all(cell == "" for cell in cells):
-            continue
-        where = f"{path.name}, row {row}"
-        padded = [*cells, *[""] * (width - len(cells))]
-        first = str(cells[0])
-        if commented and not _SPREADSHEET_ERROR.fullmatch(first):
-            if row > header.row and re.match(r"#\w", first) and _has_numbers(padded, numeric):
-                raise InputError(
-                    f"{where}: {first!r} may be a name or the start of a comment. Remove the # to "
-                    "keep the row, or put a space after it to leave the row out."
-                )
-        elif row < header.row:
-            if len(cells) == width > 1 and _has_numbers(cells, numeric):
-                raise InputError(f"{where} holds data above the header in row {header.row}.")
-        elif not _repeats(header, padded):
-            if _SUMMARY.fullmatch(first):
-                raise InputError(
-                    f"{where}: {first!r} looks like a summary of the rows above. "
-                    "Remove the row, or rename it if it is data."
-                )
-            _check_width(where, header, cells)
-            yield row, padded
+def _present(
+    data: dict[int, list[Cell]], coded: dict[int, bool], missing: Codes
+) -> dict[int, list[Cell]]:
+    """The rows that have none of the codes. `coded` says where any number can be one."""
+    codes = list(missing) if isinstance(missing, list | tuple | np.ndarray) else [missing]
+    if not all(isinstance(code, str | Real) for code in codes):
+        raise InputError(f"`missing` must be a number, a text or a list of them, not {missing!r}.")
+    texts = {str(code).strip().casefold() for code in codes}
+    words = {text for text in texts if not readings(text)} | ({""} if "empty" in texts else set())
+    values = {value for text in texts for value in list(readings(text).values())[:1]}
+    usual = set(filter(doubts.is_code, values))
 
+    def absent(cell: Cell, any_number: bool) -> bool:
+        numbers = values if any_number else usual
+        return str(cell).casefold() in words or not numbers.isdisjoint(readings(cell).values())
 
-def _has_numbers(cells: list[Cell], numeric: list[int]) -> bool:
-    return bool(numeric) and all(readings(cells[place]) for place in numeric)
-
-
-def _repeats(header: Header, cells: list[Cell]) -> bool:
-    """Whether the row is the header again, as in files that were joined."""
-    return all(column_name(cell) == name for cell, name in zip(cells, header.names, strict=False))
-
-
-def _check_width(where: str, header: Header, cells: list[Cell]) -> None:
-    if header.separator is None:  # the cells of a sheet cannot slip into the wrong column
-        return
-    width = len(header.names)
-    named = max(place for place, name in enumerate(header.names, 1) if name)
-    if header.separator == " ":
-        wrong = len(cells) != width
-        hint = "A value is missing, or text with spaces in it needs quotation marks."
-    elif header.separator == ",":
-        wrong = any(cell != "" for cell in cells[named:])
-        hint = "Name every column; with decimal commas, separate the columns with semicolons."
-    else:
-        wrong = any(cell != "" for cell in cells[width:])
-        hint = "Name every column."
-    if wrong:
-        raise InputError(
-            f"{where} has {len(cells)} cells, but the header in row {header.row} names "
-            f"{named} columns. {hint}"
-        )
+    return {
+        row: cells
+        for row, cells in data.items()
+        if not any(absent(cells[place], any_number) for place, any_number in coded.items())
+    }

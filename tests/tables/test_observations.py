@@ -1,11 +1,16 @@
 """Observation files in the forms that people save, and the message for each bad one."""
 
+import re
+import warnings
+
 import numpy as np
 import openpyxl
 import pytest
 
-from dili_fem.errors import InputError
+from dili_fem.errors import InputError, InputWarning
 from dili_fem.tables.observations import read_observations
+
+pytestmark = pytest.mark.filterwarnings("error::dili_fem.errors.InputWarning")
 
 CLEAN = "x,y,value\n0.25,0.5,-1.5\n0.75,1.125,1200\n"
 NAMED = "Brunnen,x,y,value\nSüd,0.25,0.5,-1.5\nOst,0.75,1.125,1200\n"
@@ -46,6 +51,13 @@ FORMS = {
     "comments": ('x,y,value\n#0,0,9\n0.25,0.5,-1.5 # a, b\n\n# c,"d\n0.75,1.125,1200', [3, 6]),
     "long note": ('x,y,value,note\n0.25,0.5,-1.5,"a\nb"\n0.75,1.125,1200', [2, 4]),
     "joined": ("x,y,value\n0.25,0.5,-1.5\n\ufeffx,y,value\n0.75,1.125,1200", [2, 4]),
+    "savetxt": ("# x, y, value\n2.5e-01 5.0e-01 -1.5e+00\n7.5e-01 1.125e+00 1.2e+03", [2, 3]),
+    "savetxt, commas": ("# x y value\n0.25,0.5,-1.5\n0.75,1.125,1200", [2, 3]),
+    "R": ('"x" "y" "value"\n"1" 0.25 0.5 -1.5\n"7" 0.75 1.125 1200', [2, 3]),
+    "RDB": ("# levels\nx\ty\tvalue\n16n\t16n\t8n\n0.25\t0.5\t-1.5\n0.75\t1.125\t1200", [4, 5]),
+    "row of units": ("id,x,y,value\n-,m,m,m a.s.l.\nA,0.25,0.5,-1.5\nB,0.75,1.125,1200", [3, 4]),
+    "TOA5": ('x,y,value\n"m","m","psig"\n"","Smp","Avg"\n0.25,0.5,-1.5\n0.75,1.125,1200', [4, 5]),
+    "pasted": ("```\nx （m）,y,value\0\n０．２５,0.5,-1.5\n0.75,1.125,1200\n```", [3, 4]),
     "windows": (CLEAN.replace("\n", "\r\n"), [2, 3]),
     "old mac": (CLEAN.replace("\n", "\r"), [2, 3]),
     **{
@@ -77,6 +89,12 @@ def test_each_form_gives_the_same_data(read, form):
         ("t,value\n2024-05-01,1\n", "column 't'.* time since the start"),
         ("value,sd\n1,1\n1,0\n", "heads.csv, row 3, column 'sd'.* positive, not 0"),
         ("x,head\n1,2\n", "no column 'value'.* row 1 has 'x', 'head'"),
+        ("well,value\nA,dry\nB,1\n", "row 2, column 'value': 'dry' is not .*missing='dry'"),
+        ("well,value\nA,M\nB,1\n", "row 2, column 'value': 'M' is not"),
+        ("x,value\n1,2\nm,m\n", "row 3, column 'x': 'm' is not"),
+        ("x,value\n1,0,5\n2,0,7\n", "row 2 has 3 cells"),
+        ("value (m),sd (%)\n1,2\n", r"units of 'sd \(%\)' and 'value \(m\)' differ"),
+        ("value (m)\n1\nvalue (cm)\n100\n", r"row 3: .* goes on as 'value \(cm\)'"),
         ("1,2\n3,4\n", "needs a header row"),
         ("x,value,Value\n1,2,3\n", "2 columns are named 'value'"),
         ("x,value\n0,5,1,5\n", "row 2 has 4 cells.*decimal commas"),
@@ -149,3 +167,123 @@ def test_row_of_formulas_without_results_is_not_dropped(tmp_path):
     path = workbook(tmp_path / "a.xlsx", heads=[["value"], [1], ["=A2+1"]])
     with pytest.raises(InputError, match=r"row 3.*no stored result"):
         read_observations(path)
+
+
+def told(read, content, **options):
+    """The data, and the text of all warnings."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        data = read(content, **options)
+    assert all(w.category is InputWarning and w.filename == __file__ for w in caught)
+    return data, " ".join(str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize(
+    "heading", ["sigma", "Std. Dev.", "head_sd", "valueErr", "uncertainty (m)", "±", "σ", "weight"]
+)
+def test_column_like_the_noise_level_is_named_until_it_is_settled(read, heading):
+    content = f"x,value,{heading}\n1,2,0.05\n"
+    data, warning = told(read, content, sd=3)
+    assert data.sd == 3 and f"{heading!r} is not used, but looks like the noise level" in warning
+    assert read(content.replace("value,", "value (m),"), sd=3, columns=f"sd:{heading}").sd == 0.05
+    assert read(content, sd=3, columns={"sd": None}).sd == 3
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("value,Date Time\n1,2024-05-01\n2,2024-06-01", "'Date Time' .* looks like a time"),
+        ("value,t_s\n1,0\n2,60", "'t_s' .* looks like a time"),
+        ("value,unit\n1,m\n2,ft", r"'unit' .* marks the rows differently \('m', 'ft'\)"),
+        ("value,QC flag\n1,\n2,bad", "'QC flag' .* marks the rows differently"),
+        ("value,value (corrected)\n1,2", r"'value \(corrected\)' .* named like 'value'"),
+        ("value\n0.8\n-9999.0\n0.4\n-9999", "rows 3, 5, column 'value': -9999 .*missing=-9999"),
+        ("value\n412\n9999\n420", "row 3, column 'value': 9999 looks like a code"),
+        ("x,value\n1,2\n-999.25,3", "row 3, column 'x': -999.25 looks like a code"),
+        ("value\n1\n9.96921e36", r"9.96921e\+36 looks like a code"),
+        ("value,sd (mm)\n1,2", r"'sd \(mm\)' and 'value' may differ"),
+        ("value,sd (%)\n1,2", "may differ"),
+        ("value (NTU),sd (FNU)\n1,2", "may differ"),
+        ("x (m),y (km),value\n1,2,3", r"'x \(m\)' and 'y \(km\)' differ"),
+        ("x value\n1 0.5 7\n2 0.25 8", "one cell more than the header"),
+        ("value,date,unit,well,depth,sigma\n1,May,m,A,2,\n2,May,m,B,3,", "^$"),
+        ("value,sd,error,t,date\n1,1,1,0,May\n2,1,2,9,June", "^$"),
+        ("value\n998.2\n999\n998.4", "^$"),
+    ],
+)
+def test_what_may_matter_is_not_passed_over_in_silence(read, content, warning):
+    assert re.search(warning, told(read, content)[1])
+
+
+@pytest.mark.parametrize(
+    ("content", "sd"),
+    [
+        ("value (m),sd (mm)\n1,50", 0.05),
+        ("value,sd\nm,mm\n1,50", 0.05),
+        ("# value sd\n# [m] [cm]\n1 5", 0.05),
+        ("value (m above sea),sd (m)\n1,0.05", 0.05),
+        ("value [ft],sd [in]\n1,6", 0.5),
+        ("value (m s-1),sd (mm/h)\n1,3600", 1e-3),
+        ("value (MPa),sd (mPa)\n1,1", 1e-9),
+        ("value (°C),sd (mK)\n1,50", 0.05),
+        ("value (N m),sd (N mm)\n1,50", 0.05),
+        ("value (NTU),sd (NTU)\n1,2", 2),
+    ],
+)
+def test_deviation_takes_the_unit_of_the_value(read, content, sd):
+    assert read(content).sd == pytest.approx([sd], rel=1e-12, abs=0)
+
+
+def test_points_know_of_times_that_differ(read):
+    content = "x,value,t\n1,2,0\n1,3,86400"
+    assert "heads.csv: column 't' has 2 different times" in read(content).points.untimed
+    assert read(content, columns="t:none").points.untimed is None
+    assert read(content.replace("86400", "0")).points.untimed is None
+
+
+LOGGER = """Serial number,1044\nSite,"Süd, 2"
+Date,Easting,Northing,"Level, raw (m)",Level (m below top),Level (m above sea),err_mm,z
+2024-05-01,0,7,9,1.5,40.25,20,1
+2024-05-02,1,8,9,1.5,-9999,0,2
+2024-05-03,2,9,9,1.5,,20,3
+2024-05-04,3,9,9,1.5,dry,20,4
+"""
+
+
+def test_columns_by_the_files_own_names(read):
+    columns = {"value": "level (m above sea)", "x": "easting", "y": "Northing", "sd": "err_mm"}
+    text = "value: Level (m above sea), x=easting,y:Northing,sd:err_mm,z:none"
+    for given in (columns | {"z": None}, text):
+        data, warning = told(read, LOGGER, columns=given, missing=[-9999, "empty", "dry"])
+        assert (data.points.tolist(), data.values, data.sd) == ([[0, 7]], 40.25, 0.02)
+        assert data.points.labels == ("row 4 of heads.csv",)
+        assert "multiplied by 0.001" in warning
+    assert read(LOGGER, columns="value:Level, raw (m),t:,sd:").values.tolist() == [9] * 4
+    assert read(LOGGER, columns="value:Z,t:,sd:").points.shape == (4, 0)
+    assert read("t,T\n0,20", columns={"value": "T"}).values == 20
+    assert read("T\n20", columns={"value": "T"}).times is None
+    assert read("x,value\n0,1\n1,0", missing=0).rows.tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "no column 'value'.* row 3 has 'Date', 'Easting'.*columns='value:NAME"),
+        ({"columns": "value:level"}, r"2 columns .* 'Level \(m below top\)' or 'Level \(m above"),
+        ({"columns": "value:level, raw (ft)"}, r"no column 'level, raw \(ft\)'"),
+        ({"columns": "value:z,sd:sigma"}, "no column 'sigma'"),
+        ({"columns": "value:z,x:z"}, "one column two roles"),
+        ({"columns": "value:z,x:Z"}, "one column two roles"),
+        ({"columns": "value:z,value:y"}, "a role twice"),
+        ({"columns": "level"}, "not ROLE:NAME"),
+        ({"columns": {"level": "value"}}, "Unknown role in `columns` 'level'"),
+        ({"columns": {"value": 3}}, "needs the name of a column"),
+        ({"columns": ["z"]}, "must be like"),
+        ({"columns": "value:z", "missing": [1, 2, 3, "4"]}, "Every row"),
+        ({"columns": "value:z", "missing": {}}, "`missing` must be"),
+        ({"sd": [1, 2]}, "must be one number"),
+        ({"sd": "0.1"}, "must be one number"),
+    ],
+)
+def test_bad_choice_is_named(read, options, message):
+    with pytest.raises(InputError, match=message):
+        read(LOGGER, **options)
