@@ -1,10 +1,13 @@
 """What a mesh file holds, in one form for all formats."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
-from dili_fem.errors import InputError
+from dili_fem.errors import InputError, InputWarning
 
 _DIMENSIONS = {
     "vertex": 0,
@@ -17,6 +20,8 @@ _DIMENSIONS = {
     "pyramid": 3,
 }
 UNTAGGED = -1
+# For lines or surfaces that may be the mere outline of what was meant to be meshed.
+UNMESHED = "Once a model has physical groups Gmsh saves nothing else, so add a Physical"
 
 
 @dataclass(frozen=True)
@@ -43,8 +48,26 @@ class Block:
 
 @dataclass(frozen=True)
 class Content:
-    """Points, elements of any dimension, and the names of groups by dimension and number."""
+    """Points, elements of any dimension, and the names of groups by dimension and number.
+
+    `node_sets` are boundaries given by their nodes. With `keeps_sides`, the mesh file itself has
+    no boundaries, so the sides of its bounding box keep their names beside those of another file.
+    """
 
     points: np.ndarray
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    node_sets: dict[str, np.ndarray] = field(default_factory=dict)
+    keeps_sides: bool = False
+
+
+def sides_of(block: Block, rows: np.ndarray, corners: Sequence[int], tag: int) -> Block:
+    """One side of some elements of a block, by its corners within an element."""
+    kind = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}[len(corners)]
+    return Block(kind, block.nodes[rows][:, corners], tag)
+
+
+def warn(path: Path, message: str) -> None:
+    """Warn of a mesh file, at the user's own line."""
+    inside = (str(Path(__file__).parent),)
+    warnings.warn(f"Mesh {path.name}: {message}", InputWarning, skip_file_prefixes=inside)

@@ -1,13 +1,13 @@
 """Legacy DOLFIN XML, with the tags that meshio leaves out."""
 
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from dili_fem.errors import InputError
 from dili_fem.fem.meshes.content import Block, Content
+from dili_fem.fem.meshes.text import parsed
 
 _KINDS = ("vertex", "line", "triangle", "tetra")
 _DIMENSIONS = {"interval": 1, "triangle": 2, "tetrahedron": 3}
@@ -32,7 +32,7 @@ def read_dolfin_xml(path: Path, root: Element) -> Content:
     for suffix in ("physical_region", "facet_region"):
         beside = path.with_name(f"{path.name.rpartition('.xml')[0]}_{suffix}.xml")
         if beside.exists():
-            sources.append(ElementTree.parse(beside).getroot())
+            sources.append(parsed(beside.read_bytes()))
     blocks = [Block(_KINDS[dim], cells)]
     for source in sources:
         for marks in source.iter("mesh_value_collection"):

@@ -1,42 +1,90 @@
-"""Gmsh's formats 2.2 and 4.1, ASCII and binary.
+"""Gmsh's formats 2.2, 4.0 and 4.1, ASCII and binary.
 
-meshio reads the nodes and elements. The physical groups of format 4.1 are read here, since meshio
+meshio reads the nodes and elements. The physical groups of format 4 are read here, since meshio
 keeps one group of each entity, and fails on a file in which only some entities have one.
+It also fails on nodes with parametric coordinates, so those are taken out first.
 """
 
 import contextlib
 import io
 import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from pathlib import Path
 
 import meshio
 import numpy as np
 
 from dili_fem.errors import InputError
-from dili_fem.fem.meshes.content import UNTAGGED, Block, Content
+from dili_fem.fem.meshes.content import UNMESHED, UNTAGGED, Block, Content, warn
+from dili_fem.fem.meshes.text import decoded
 
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 
 
-def read_gmsh(content: bytes) -> Content:
+class _Stream:
+    """Takes values of C types from a section in turn, and can put values in the section's form."""
+
+    def __init__(self, section: bytes, binary: bool, size: int) -> None:
+        self._types = {"int": "i4", "double": "f8", "size_t": f"u{size}"}
+        self._binary = binary
+        self._bytes, self._words = io.BytesIO(section), iter(() if binary else section.split())
+
+    def take(self, kind: str, count: int = 1) -> np.ndarray:
+        dtype = np.dtype(self._types[kind])
+        if self._binary:
+            return np.frombuffer(self._bytes.read(int(count) * dtype.itemsize), dtype)
+        return np.array([next(self._words) for _ in range(count)]).astype(dtype)
+
+    def counted(self, kind: str) -> np.ndarray:
+        """Values that their count precedes."""
+        return self.take(kind, *self.take("size_t"))
+
+    def written(self, *arrays: np.ndarray) -> bytes:
+        if self._binary:
+            return b"".join(array.tobytes() for array in arrays)
+        return " ".join(str(v) for array in arrays for v in array.ravel().tolist()).encode() + b"\n"
+
+
+def read_gmsh(path: Path, content: bytes) -> Content:
     """The content of a .msh file."""
-    if b"\n" not in content:
-        content = content.replace(b"\r", b"\n")
+    if re.search(rb"\$MeshFormat\s+\S+\s+0", content):  # text, whose blanks mean nothing
+        content = re.sub(rb"[ \t]*[\r\n]\s*", b"\n", content)
     sections = dict(_sections(content))
     version, binary, size = sections["MeshFormat"].split()[:3]
-    if not version.startswith(b"2") and version != b"4.1":
+    if version == b"4":  # as Gmsh calls 4.0, but meshio 4.1
+        version = b"4.0"
+        sections["MeshFormat"] = sections["MeshFormat"].replace(b"4", version, 1)
+    if not version.startswith(b"2") and version not in (b"4.0", b"4.1"):
         raise InputError(f"Gmsh format {version.decode()} is not supported. Save it as 4.1 or 2.2.")
     if "PartitionedEntities" in sections:
         raise InputError("the mesh is partitioned. Save it from Gmsh in one piece.")
+
+    def stream(section: bytes) -> _Stream:
+        return _Stream(section, binary == b"1", int(size))
+
+    if "ParametricNodes" in sections:
+        count, _, nodes = sections["ParametricNodes"].partition(b"\n")
+        sections["Nodes"] = count + b"\n" + _plain_nodes_2(stream(nodes), int(count))
     for name in ("Nodes", "Elements"):
         if name not in sections:
             raise InputError(f"no ${name} section: the file is truncated, or was never meshed.")
+    try:
+        mesh = _nodes_and_elements(sections)
+    except meshio.ReadError:
+        if version != b"4.1":
+            raise
+        sections["Nodes"] = _plain_nodes_4(stream(sections["Nodes"]))
+        mesh = _nodes_and_elements(sections)
 
-    mesh = _nodes_and_elements(sections)
     blocks = []
     if "Entities" in sections:
-        groups = _entity_groups(_taker(sections["Entities"], binary == b"1", int(size)))
+        groups = _entity_groups(stream(sections["Entities"]), boxed_points=version == b"4.0")
+        dim = max((cells.dim for cells in mesh.cells), default=0)
+        bent = np.count_nonzero(np.ptp(mesh.points, axis=0)) > dim > 0
+        if bent and any(entity_dim > dim for entity_dim, _ in groups):
+            cells, group = ("lines", "Surface") if dim == 1 else ("surfaces", "Volume")
+            warn(path, f"it holds only {cells}, but its geometry has more. {UNMESHED} {group}.")
         for cells, entity in zip(mesh.cells, mesh.cell_data["gmsh:geometrical"], strict=True):
             tags = groups.get((cells.dim, entity[0])) or [UNTAGGED]
             blocks += [Block(cells.type, cells.data, tag) for tag in tags]
@@ -68,36 +116,42 @@ def _nodes_and_elements(sections: dict[str, bytes]) -> meshio.Mesh:
 
 
 def _names(section: bytes) -> dict[tuple[int, int], str]:
-    try:
-        text = section.decode()
-    except UnicodeDecodeError:
-        text = section.decode("cp1252", errors="replace")
-    found = re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', text)
+    found = re.findall(r'(\d+)\s+(\d+)\s+"(.*)"', decoded(section))
     return {(int(dim), int(tag)): name.strip() for dim, tag, name in found if name.strip()}
 
 
-def _taker(section: bytes, binary: bool, size: int) -> Callable[[str, int], list[int]]:
-    """A function that takes the next `count` values of a C type from a section."""
-    types = {"int": "i4", "double": "f8", "size_t": f"u{size}"}
-    stream, words = io.BytesIO(section), iter(section.split())
-
-    def take(kind: str, count: int) -> list[int]:
-        dtype = np.dtype(types[kind])
-        if binary:
-            return np.frombuffer(stream.read(count * dtype.itemsize), dtype).tolist()
-        return np.array([next(words) for _ in range(count)]).astype(dtype).tolist()
-
-    return take
+def _plain_nodes_2(stream: _Stream, count: int) -> bytes:
+    """The nodes of format 2.2, without their entities and their coordinates in those."""
+    nodes = []
+    for _ in range(count):
+        nodes.append(stream.written(stream.take("int"), stream.take("double", 3)))
+        dim, _ = stream.take("int", 2)
+        stream.take("double", dim if dim < 3 else 0)
+    return b"".join(nodes) + b"\n"
 
 
-def _entity_groups(take: Callable[[str, int], list[int]]) -> dict[tuple[int, int], list[int]]:
+def _plain_nodes_4(stream: _Stream) -> bytes:
+    """The nodes of format 4.1, without their coordinates in their entities."""
+    counts = stream.take("size_t", 4)
+    parts = [stream.written(counts)]
+    for _ in range(counts[0]):
+        dim, entity, parametric = stream.take("int", 3).tolist()
+        count = stream.take("size_t")
+        numbers = stream.take("size_t", count.item())
+        width = 3 + (dim if parametric else 0)
+        x = stream.take("double", count.item() * width).reshape(-1, width)
+        parts.append(stream.written(np.array([dim, entity, 0], "i4"), count, numbers, x[:, :3]))
+    return b"".join(parts) + b"\n"
+
+
+def _entity_groups(stream: _Stream, boxed_points: bool) -> dict[tuple[int, int], list[int]]:
     """The physical groups of each geometric entity, by its dimension and number."""
     groups = {}
-    for dim, count in enumerate(take("size_t", 4)):
+    for dim, count in enumerate(stream.take("size_t", 4)):
         for _ in range(count):
-            (entity,) = take("int", 1)
-            take("double", 6 if dim else 3)  # its bounding box
-            groups[dim, entity] = [abs(tag) for tag in take("int", *take("size_t", 1)) if tag]
+            entity = stream.take("int").item()
+            stream.take("double", 6 if dim or boxed_points else 3)  # its bounding box
+            groups[dim, entity] = [abs(tag) for tag in stream.counted("int").tolist() if tag]
             if dim:
-                take("int", *take("size_t", 1))  # the entities that bound it
+                stream.counted("int")  # the entities that bound it
     return groups

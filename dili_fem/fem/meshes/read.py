@@ -1,9 +1,9 @@
 """From a mesh file to a distributed mesh with named boundaries and regions."""
 
-import codecs
-import gzip
+import os
+from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
-from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -15,86 +15,75 @@ from dolfinx import mesh as dolfinx_mesh
 
 from dili_fem.errors import InputError
 from dili_fem.fem.meshes.checks import check
-from dili_fem.fem.meshes.content import Content
-from dili_fem.fem.meshes.dolfin_xml import read_dolfin_xml
+from dili_fem.fem.meshes.content import warn
 from dili_fem.fem.meshes.domain import Domain, Groups
-from dili_fem.fem.meshes.gmsh import read_gmsh
-from dili_fem.fem.meshes.refinement import refined
+from dili_fem.fem.meshes.formats import read_content
+from dili_fem.fem.meshes.refinement import check_size, refined
 from dili_fem.fem.meshes.whole import Marks, WholeMesh, fingerprints, to_grid
-from dili_fem.fem.meshes.xdmf import read_xdmf
 from dili_fem.parallel.failures import together
-
-MAX_REFINED_CELLS = 20_000_000
 
 
 def read_mesh(comm: MPI.Comm, path: str | Path, *, refine: int = 0) -> Domain:
-    """Read a Gmsh, XDMF or DOLFIN XML file, and halve every edge `refine` times.
+    """Read a mesh file with its groups, and halve every edge `refine` times.
 
     Rank 0 reads, checks and refines the mesh. A bad file is an `InputError` on every rank.
     """
+    if not isinstance(comm, MPI.Comm) or not isinstance(path, str | os.PathLike):
+        raise InputError(
+            "read_mesh takes an MPI communicator and a file's path, "
+            f"not a {type(comm).__name__} and a {type(path).__name__}."
+        )
+    if not isinstance(refine, Integral) or refine < 0:
+        raise InputError(f"refine must be a whole number, 0 or more, not {refine!r}.")
     with together(comm):
-        grid = _load(Path(path), refine) if comm.rank == 0 else None
+        grid = _load(Path(path), int(refine)) if comm.rank == 0 else None
     outline = comm.bcast(grid and _outline(grid))
     grid = grid or outline
-    dim = grid.points.shape[1]
-    element = basix.ufl.element("Lagrange", grid.shape, grid.degree, shape=(dim,))
+    element = basix.ufl.element("Lagrange", grid.shape, grid.degree, shape=grid.points.shape[1:])
     partitioner = dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.shared_facet, 2)
     mesh = dolfinx_mesh.create_mesh(comm, grid.cells, ufl.Mesh(element), grid.points, partitioner)
-    return Domain(mesh, _groups(mesh, dim - 1, grid.boundaries), _groups(mesh, dim, grid.regions))
+    boundaries = _groups(mesh, grid.dim - 1, grid.boundaries)
+    return Domain(mesh, boundaries, _groups(mesh, grid.dim, grid.regions), grid.keeps_sides)
 
 
 def _load(path: Path, refine: int) -> WholeMesh:
-    if refine < 0:
-        raise InputError(f"refine must be 0 or more, not {refine}.")
     try:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     try:
-        grid = to_grid(_parse(path, content))
+        parsed = read_content(path, content)
+        grid = to_grid(parsed)
         check(grid)
     except InputError as error:
         raise InputError(f"Cannot use mesh {path.name}: {error}") from None
-    except Exception as error:  # the parsers fail in many ways on a broken file
-        raise InputError(
-            f"Cannot use mesh {path.name}: the file is truncated or damaged "
-            f"({type(error).__name__}: {error})."
-        ) from error
-    if refine and len(grid.cells) << min(grid.points.shape[1] * refine, 64) > MAX_REFINED_CELLS:
-        raise InputError(
-            f"refine={refine} would give {path.name} more than {MAX_REFINED_CELLS:,} cells, "
-            "the limit for refinement."
-        )
+    if parsed.points.dtype.itemsize == 4:
+        _check_precision(path, grid)
+    check_size(grid, refine, path.name)
     for _ in range(refine):
         grid = refined(grid)
     return grid
 
 
-def _parse(path: Path, content: bytes) -> Content:
-    """Tell the format from the content, whatever the file's name."""
-    if content.startswith(b"\x1f\x8b"):
-        content = gzip.decompress(content)
-    text = content
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = content.decode("utf-16").encode()
-    text = text.removeprefix(codecs.BOM_UTF8).lstrip()
-    if not text:
-        raise InputError("the file is empty.")
-    if text.startswith(b"<"):
-        root = ElementTree.fromstring(content.lstrip())
-        if root.tag == "Xdmf":
-            return read_xdmf(path, root)
-        if root.tag == "dolfin":
-            return read_dolfin_xml(path, root)
-    elif b"$MeshFormat" in text:
-        return read_gmsh(text)
-    raise InputError("it is not a Gmsh (.msh), XDMF (.xdmf) or DOLFIN XML (.xml) mesh.")
+def _check_precision(path: Path, grid: WholeMesh) -> None:
+    step = float(np.spacing(np.float32(abs(grid.points).max())))
+    size = np.median(np.linalg.norm(np.ptp(grid.points[grid.cells[:, :2]], axis=1), axis=1))
+    if step > 1e-3 * size:
+        warn(
+            path,
+            f"its nodes are stored as float32, in steps of {step:.2g} beside edges of {size:.2g}. "
+            "Save them as float64.",
+        )
 
 
 def _outline(grid: WholeMesh) -> WholeMesh:
     """The grid with empty arrays, which is what the other ranks start from."""
-    marks = (Marks(m.vertices[:0], m.tags[:0], m.names) for m in (grid.regions, grid.boundaries))
-    return WholeMesh(grid.shape, grid.degree, grid.points[:0], grid.cells[:0], *marks)
+    regions, boundaries = (
+        Marks(m.vertices[:0], m.tags[:0], m.names) for m in (grid.regions, grid.boundaries)
+    )
+    return replace(
+        grid, points=grid.points[:0], cells=grid.cells[:0], regions=regions, boundaries=boundaries
+    )
 
 
 def _groups(mesh: dolfinx_mesh.Mesh, dim: int, marks: Marks) -> Groups | None:

@@ -1,10 +1,18 @@
-"""Uniform refinement with tags. DOLFINx carries tags over only on straight-sided simplices."""
+"""Uniform refinement with tags.
 
+DOLFINx's is faster, but carries tags over only on simplices, and would number the cells in another
+way than stored runs have them.
+"""
+
+import contextlib
+import os
 from dataclasses import replace
+from pathlib import Path
 
 import basix
 import numpy as np
 
+from dili_fem.errors import InputError
 from dili_fem.fem.meshes.whole import Marks, WholeMesh, fingerprints, lagrange
 
 # The children that hold no corner of their parent. "02" is the midpoint of vertices 0 and 2.
@@ -20,6 +28,35 @@ _FACET = {
     "hexahedron": "quadrilateral",
 }
 _STEPS = 64  # every weight of a vertex in a new node is a whole number of 1/64ths
+MAX_CELLS = 20_000_000
+_BYTES_PER_NODE = 150  # at the peak of `read_mesh`, for each node of each cell
+
+
+def check_size(grid: WholeMesh, times: int, name: str) -> None:
+    """Raise if the mesh, refined so many times, would be too large."""
+    cells = len(grid.cells) << min(grid.dim * times, 64)
+    if times and cells > MAX_CELLS:
+        raise InputError(
+            f"refine={times} would give {name} more than {MAX_CELLS:,} cells, "
+            "the limit for refinement."
+        )
+    need, memory = _BYTES_PER_NODE * cells * grid.cells.shape[1], _memory()
+    if times and need > memory:
+        raise InputError(
+            f"refine={times} would give {name} {cells:,} cells. The mesh alone would take about "
+            f"{need / 1e9:.2g} GB of memory, and there are {memory / 1e9:.2g} GB."
+        )
+
+
+def _memory() -> int:
+    """The machine's memory in bytes, or the limit of this process's container or Slurm job."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    with contextlib.suppress(OSError):  # only Linux has control groups
+        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition(":")[2].lstrip("/"))
+        files = [Path("/sys/fs/cgroup", part, "memory.max") for part in (group, *group.parents)]
+        texts = [file.read_text().strip() for file in files if file.exists()]
+        limits += [int(text) for text in texts if text.isdecimal()]
+    return min(limits)
 
 
 def refined(grid: WholeMesh) -> WholeMesh:

@@ -1,6 +1,6 @@
 """A whole mesh of one cell type as plain arrays, before it is shared among ranks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
@@ -22,6 +22,7 @@ _ELEMENTS = {
     "hexahedron": ("hexahedron", 1),
     "hexahedron27": ("hexahedron", 2),
 }
+_CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
 _LARGEST_TAG = 2**31 - 2  # legacy FEniCS fills unmarked entities with the largest integer
 
 
@@ -44,6 +45,12 @@ class WholeMesh:
     cells: np.ndarray
     regions: Marks
     boundaries: Marks
+    keeps_sides: bool = False
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the cells, which is below that of the points on a curve or surface."""
+        return len(basix.topology(basix.CellType[self.shape])) - 1
 
 
 def lagrange(shape: str, degree: int) -> basix.finite_element.FiniteElement:
@@ -71,9 +78,9 @@ def to_grid(content: Content) -> WholeMesh:
         raise InputError("the file has no cells.")
     bulk = [block for block in blocks if block.dim == dim]
     shape, degree = _element(bulk)
+    for block in blocks:
+        _check_block(block, len(content.points), lagrange(shape, degree).dim * (block.dim == dim))
     nodes = np.vstack([block.nodes for block in bulk])
-    if nodes.min() < 0 or nodes.max() >= len(content.points):
-        raise InputError("a cell refers to a node that the file does not have.")
     used = np.unique(nodes)
     renumber = np.full(len(content.points), -1, dtype=np.int64)
     renumber[used] = np.arange(len(used))
@@ -83,16 +90,55 @@ def to_grid(content: Content) -> WholeMesh:
     def marks(dim: int, corners: int) -> Marks:
         names = {tag: name for (d, tag), name in content.names.items() if d == dim}
         vertices, tags = _tagged([block for block in blocks if block.dim == dim], corners)
+        if not tags.any() and 0 not in names:  # 0 throughout is how "no tags" is often saved
+            vertices, tags = vertices[:0], tags[:0]
         return Marks(renumber[vertices], tags, names)
 
-    return WholeMesh(
+    grid = WholeMesh(
         shape,
         degree,
         _flattened(np.asarray(content.points, dtype=float)[used], dim),
         cells,
         regions=marks(dim, lagrange(shape, 1).dim),
         boundaries=marks(dim - 1, local_facets(shape).shape[1]),
+        keeps_sides=content.keeps_sides,
     )
+    node_sets = {name: renumber[members] for name, members in content.node_sets.items()}
+    return replace(grid, boundaries=_with_node_sets(grid, node_sets)) if node_sets else grid
+
+
+def _with_node_sets(grid: WholeMesh, node_sets: dict[str, np.ndarray]) -> Marks:
+    """The boundaries, and for each new name the exterior facets with all vertices in its set."""
+    facets = grid.cells[:, local_facets(grid.shape)].reshape(-1, grid.boundaries.vertices.shape[1])
+    keys = fingerprints(len(grid.points))[facets].sum(axis=1)
+    _, first, count = np.unique(keys, return_index=True, return_counts=True)
+    exterior = facets[first[count == 1]]
+
+    vertices, tags = [grid.boundaries.vertices], [grid.boundaries.tags]
+    names = dict(grid.boundaries.names)
+    taken = {name.casefold() for name in (*names.values(), *grid.regions.names.values())}
+    used = {*tags[0].tolist(), *names}
+    for name, members in node_sets.items():
+        within = exterior[np.isin(exterior, members).all(axis=1)]
+        if len(within) and name.casefold() not in taken:
+            own_number = name.isdecimal() and int(name) not in used
+            tag = int(name) if own_number else max(used, default=0) + 1
+            used.add(tag)
+            names[tag] = name if own_number or not name.isdecimal() else f"nodes {name}"
+            vertices.append(within)
+            tags.append(np.full(len(within), tag, dtype=np.int32))
+    return Marks(np.vstack(vertices), np.concatenate(tags), names)
+
+
+def _check_block(block: Block, points: int, size: int) -> None:
+    """`size` is the number of nodes that each element needs, or 0 where its corners suffice."""
+    width = block.nodes.shape[1] if block.nodes.ndim == 2 else 0
+    if width < _CORNERS.get(block.shape, 1) or size not in (0, width):
+        raise InputError(f"its cells of type {block.kind!r} have {width} nodes each.")
+    if block.nodes.min() < 0 or block.nodes.max() >= points:
+        raise InputError("a cell refers to a node that the file does not have.")
+    if np.ndim(block.tags) and np.size(block.tags) != len(block.nodes):
+        raise InputError(f"it has {np.size(block.tags)} tags for {len(block.nodes)} elements.")
 
 
 def _element(blocks: list[Block]) -> tuple[str, int]:
@@ -114,27 +160,24 @@ def _tagged(blocks: list[Block], corners: int) -> tuple[np.ndarray, np.ndarray]:
         values = np.broadcast_to(block.tags, len(block.nodes))
         keep = (values >= 0) & (values <= _LARGEST_TAG)
         if keep.any():
+            if _CORNERS.get(block.shape) != corners:
+                raise InputError(f"its tagged {block.kind} elements are no sides of its cells.")
             order = [0, 1, 3, 2, 4, 5, 7, 6] if block.shape in ("quad", "hexahedron") else range(4)
             vertices.append(block.nodes[keep][:, order[:corners]])  # from VTK's order to Basix's
             tags.append(values[keep].astype(np.int32))
-    if not any(values.any() for values in tags):  # 0 throughout is how "no tags" is often saved
-        return vertices[0], tags[0]
     return np.vstack(vertices), np.concatenate(tags)
 
 
 def _flattened(points: np.ndarray, dim: int) -> np.ndarray:
-    """The points without the coordinates that a flat mesh keeps constant."""
+    """The points without the coordinates that the mesh keeps constant."""
     if not np.isfinite(points).all():
         raise InputError("a node has a coordinate that is not a finite number.")
+    if points.shape[1] < dim:
+        raise InputError(f"its cells are {dim}D, but its nodes have {points.shape[1]} coordinates.")
     extent = np.ptp(points, axis=0)
+    rounding = 1e-9 * extent.max() + 8 * np.spacing(abs(points).max(axis=0))
     axes = list(range(points.shape[1]))
-    for axis in reversed(range(points.shape[1])):
-        if len(axes) > dim and extent[axis] <= 1e-9 * extent.max():
+    for axis in sorted(axes, key=lambda axis: (extent[axis], -axis)):
+        if len(axes) > dim and extent[axis] <= rounding[axis]:
             axes.remove(axis)
-    if len(axes) != dim:
-        cells, group = ("lines", "Surface") if dim == 1 else ("surfaces", "Volume")
-        raise InputError(
-            f"it holds only {cells}, which do not fill a {len(axes)}D domain. Once a model has "
-            f"physical groups Gmsh saves nothing else, so add a Physical {group}."
-        )
     return points[:, axes]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import create_unit_cube, create_unit_square
+from dolfinx.mesh import GhostMode, create_unit_cube, create_unit_interval, create_unit_square
 
 from dili_fem.errors import InputError
 from dili_fem.fem.meshes.domain import Domain
@@ -80,8 +80,23 @@ def check_conditions(comm):
         wanted = np.column_stack([np.where(np.isclose(x, 1), part, np.nan) for part in expected])
         found = imposed(V, domain.dirichlet(space, "right", value))
         np.testing.assert_allclose(found, wanted.ravel(), atol=1e-14)
-    with pytest.raises(InputError, match="3 components, but the space has 2"):
-        domain.dirichlet(V, "left", (1, 2, 3))
+    for space, value, message in (
+        (V, (1, 2, 3), "3 components, but the space has 2"),
+        (V, "1", "must be a number"),
+        (V, None, "must be a number"),
+        (V, fem.Function(V), "not a Function"),
+        (V, lambda x: x[0, :2], "one value for each point"),
+        (V, lambda x: np.where(x[0] + x[1] < 1e-9, np.nan, 1), "not finite"),  # on one rank
+        (domain.mesh, 0, "takes a function space"),
+        (fem.functionspace(create_unit_square(comm, 3, 3), ("P", 1)), 0, "on another mesh"),
+        (fem.functionspace(domain.mesh, ("DG", 1)), 0, "no degrees of freedom"),
+    ):
+        with pytest.raises(InputError, match=message):
+            domain.dirichlet(space, "left", value)
+    with pytest.raises(InputError, match="coordinates are float32"):
+        Domain.from_mesh(create_unit_square(comm, 3, 3, dtype=np.float32))
+    with pytest.raises(InputError, match="For a file, use read_mesh"):
+        Domain.from_mesh("aquifer.msh")
     with pytest.raises(InputError, match="Unknown boundary 1"):
         domain.facets(1)
 
@@ -101,6 +116,8 @@ def check_sides(comm):
             for level, name in enumerate(pair):
                 fixed = imposed(V, domain.dirichlet(V, name, 0)) == 0
                 assert (fixed == np.isclose(x[:, axis], level)).all(), name
+    line = Domain.from_mesh(create_unit_interval(comm, 8, ghost_mode=GhostMode.none))
+    assert comm.allreduce(len(line.facets("boundary"))) == 2
     aquifer = read_mesh(comm, ROOT / "meshes/aquifer.msh")
     assert aquifer.boundaries == ("left", "right", "bottom", "top", "boundary")
 

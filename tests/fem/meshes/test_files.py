@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import warnings
 
 from mpi4py import MPI
 
@@ -19,6 +20,7 @@ from dolfinx.mesh import (
 )
 
 from dili_fem.errors import InputError
+from dili_fem.fem.meshes import refinement
 from dili_fem.fem.meshes.domain import Domain
 from dili_fem.fem.meshes.read import read_mesh
 from support import ROOT, shared
@@ -183,13 +185,14 @@ def write_bad_meshes(folder):
     square = [("triangle", TRIANGLES)]
     write(folder / "tangled.msh", moved([1.6, 0.5, 0]), square)
     write(folder / "flat.msh", moved([1, 0.5, 0]), square)
-    write(folder / "roof.msh", moved([0.5, 0.5, 1]), square)
+    write(folder / "fin.msh", [[0, 0, 1], *POINTS[1:]], [("triangle", [*TRIANGLES, [1, 5, 0]])])
+    sliver = np.add([5e5, 5e6, 0], [[0, 0, 0], [0.1, 0.3, 0], [0.3, 0.9, 0], [1, 0, 0]])
+    write(folder / "sliver.msh", sliver, [("triangle", [[0, 1, 2], [0, 2, 3]])])
     write(folder / "nan.msh", moved([np.nan, 0.5, 0]), square)
     write(folder / "mixed.msh", POINTS, [("triangle", [[0, 2, 3]]), ("quad", [[1, 2, 3, 4]])])
     write(folder / "bowtie.msh", POINTS, [("quad", [[1, 2, 4, 3]])])
     write(folder / "three.msh", POINTS, [("triangle", [*TRIANGLES, [1, 5, 4], [2, 5, 0]])])
     write(folder / "stray.msh", POINTS, [*square, ("line", [[1, 3]])], [[1] * 4, [6]])
-    write(folder / "outline.msh", POINTS, [("line", LINES)])
     curved = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0.5, 0.8, 0], [0.5, 0.5, 0], [0, 0.5, 0]]
     write(folder / "curved.msh", curved, [("triangle6", [range(6)])])
     block = meshio.gmsh.read(ROOT / "meshes/block.msh")
@@ -210,13 +213,13 @@ def test_bad_mesh_is_one_input_error_on_every_rank(comm, folder, capfd):
     for name, message in {
         "tangled.msh": r"tangled.msh: the cell at \(1.2, 0.5\) is inverted",
         "flat.msh": r"the cell at \(1, 0.5\) is degenerate",
-        "roof.msh": "add a Physical Volume",
+        "fin.msh": "at a branch.* add a Physical Surface or Volume",
+        "sliver.msh": r"the cell at \(500000.133333, 5000000.4\) is degenerate",
         "nan.msh": "not a finite number",
         "mixed.msh": r"mixed cell types \(quad and triangle\)",
         "bowtie.msh": "inverted",
         "three.msh": "overlapping",
         "stray.msh": "boundary 6 does not follow the cells",
-        "outline.msh": "add a Physical Surface",
         "curved.msh": "inverted",
         "block.msh": "inverted",
         "alone.xdmf": "alone.h5 is missing",
@@ -227,10 +230,67 @@ def test_bad_mesh_is_one_input_error_on_every_rank(comm, folder, capfd):
     }.items():
         with pytest.raises(InputError, match=message):
             read_mesh(comm, folder / name)
-    for refine, message in ((-1, "0 or more"), (12, "more than 20,000,000 cells")):
+    for refine, message in (
+        (-1, "0 or more"),
+        (1.5, "a whole number"),
+        (10**9, "refine=1000000000 .* 20,000,000 cells"),
+    ):
         with pytest.raises(InputError, match=message):
             read_mesh(comm, ROOT / "meshes/aquifer.msh", refine=refine)
     assert capfd.readouterr() == ("", "")
+
+
+def test_refinement_beyond_memory_names_the_setting(comm, monkeypatch):
+    monkeypatch.setattr(refinement, "_memory", lambda: 2 * 10**9)
+    with pytest.raises(InputError, match=r"refine=7 .* 13,926,400 cells.* there are 2 GB"):
+        read_mesh(comm, ROOT / "meshes/aquifer.msh", refine=7)
+
+
+def check_scales(comm, folder):
+    block = meshio.gmsh.read(ROOT / "meshes/block.msh")
+    solid, square = [("tetra", block.cells_dict["tetra"])], [("triangle", TRIANGLES)]
+    for size, origin in ((1e-6, 0), (1e-2, 5e6), (5e6, -5e6), ([1e6, 1e5, 1e-1], 5e6)):
+        for points, cells, dim in ((POINTS, square, 2), (block.points, solid, 3)):
+            if comm.rank == 0:
+                write(folder / "scaled.msh", origin + points * size, cells)
+            domain = read_mesh(comm, folder / "scaled.msh", refine=2 if dim == 2 else 0)
+            assert domain.mesh.geometry.dim == dim and len(domain.boundaries) == 2 * dim + 1
+            counts = [len(facets_of(domain, name)) for name in domain.boundaries]
+            assert sum(counts[:-1]) == counts[-1]
+
+
+def check_curves_and_surfaces(comm, folder):
+    ring = [[1, 2], [2, 3], [3, 4], [4, 1]]
+    if comm.rank == 0:
+        write(folder / "tilt.msh", POINTS + POINTS[:, :1] * [0, 0, 0.5], [("triangle", TRIANGLES)])
+        write(folder / "ring.msh", POINTS, [("line", ring)])
+        write(folder / "wire.msh", [[0, 0, 0], [1, 0, 0], [1, 2, 2]], [("line", [[0, 1], [2, 1]])])
+        skin = GMSH_41.replace("0 3 1 0\n", "0 3 1 1\n").replace("\n0 1 0\n$", "\n0 1 1\n$")
+        (folder / "skin.msh").write_text(skin.replace("$EndEnt", "1 0 0 0 1 1 1 0 1 1\n$EndEnt"))
+    tilt = read_mesh(comm, folder / "tilt.msh", refine=1)
+    x = cells_of(tilt)
+    normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
+    assert np.linalg.norm(normals, axis=1).sum() / 2 == pytest.approx(1.25**0.5)
+    for name in ("left", "bottom"):  # one edge is both
+        assert facets_of(tilt, name)[:, :, 0].tolist() == [[0, 0]] * 2
+    for name, dim, length, ends in (("ring.msh", 2, 4, 0), ("wire.msh", 3, 1 + 8**0.5, 2)):
+        curve = read_mesh(comm, folder / name, refine=2)
+        assert (curve.mesh.topology.dim, curve.mesh.geometry.dim) == (1, dim)
+        assert np.linalg.norm(np.diff(cells_of(curve), axis=1), axis=2).sum() == pytest.approx(
+            length
+        )
+        assert len(facets_of(curve, "boundary")) == ends
+    with pytest.raises(InputError, match=r"closed, so it has no boundary.* a Physical Surface"):
+        read_mesh(comm, folder / "ring.msh", refine=1).ds("boundary")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        read_mesh(comm, folder / "skin.msh")
+    assert sum("add a Physical Volume" in str(w.message) for w in caught) == (comm.rank == 0)
+
+
+@pytest.mark.ranks(1, 2)
+def test_any_scale_and_curves_and_surfaces(comm, folder):
+    check_scales(comm, folder)
+    check_curves_and_surfaces(comm, folder)
 
 
 def test_file_cut_anywhere_is_refused(tmp_path):
