@@ -1,8 +1,9 @@
 """Steady groundwater flow in 2D or 3D: a log-conductivity field from measured heads.
 
 The head u solves -div(exp(m) grad u) = recharge. It is given on the boundaries that `fixed` names,
-and no water crosses the others. The parameters of `build` are the settings: change one with
-`--set`, as in `--set fixed=left:12.5,right:9`.
+and no water crosses the others. On a surface in 3D, the water flows within the surface.
+The parameters of `build` are the settings: change one with `--set`,
+as in `--set fixed=left:12.5,right:9`.
 """
 
 import math
@@ -27,7 +28,7 @@ NO_FLOW = (
 
 def build(
     comm: MPI.Comm,
-    mesh: Path = AQUIFER,  # Gmsh, XDMF or DOLFIN XML
+    mesh: Path = AQUIFER,  # Gmsh, XDMF, VTU, MED, Abaqus, Exodus and others
     data: Path = HERE / "heads.csv",  # columns x, y, value; z in 3D; sd if you have it
     fixed: str = "left:1,right:0",  # heads on boundaries, by name or number
     recharge: float = 0.0,  # water added everywhere, for each unit of area or volume
@@ -37,9 +38,21 @@ def build(
     prior_mean: float = 0.0,  # of m, the natural logarithm of the conductivity
     prior_sd: float = 1.0,
     prior_length: float | None = None,  # the correlation length; by default, 0.3 × the mesh's size
+    columns: str | None = None,  # the data's own names, as in value:level,x:east,y:north,sd:sigma
+    missing: str | None = None,  # a code for no data, such as -9999, whose rows are left out
+    sheet: str | None = None,  # of a workbook that has data in several
 ) -> dili.Problem:
-    heads = dili.read_observations(data, sd=noise, decimal=decimal)
+    heads = dili.read_observations(
+        data, sd=noise, columns=columns, missing=missing, decimal=decimal, sheet=sheet
+    )
     domain = dili.read_mesh(comm, mesh, refine=refine)
+    if heads.points.shape[1] < (needed := domain.mesh.geometry.dim):
+        curved = " It is not flat, so a well needs them all." * (domain.mesh.topology.dim < needed)
+        raise dili.InputError(
+            f"{Path(mesh).name} has {needed} coordinate(s), but {heads.path.name} has "
+            f"{heads.points.shape[1]} of x, y and z.{curved} If they have other names, "
+            "give those as in columns=x:NAME,y:NAME."
+        )
     V = functionspace(domain.mesh, ("P", 1))  # holds both the head u and the unknown m
 
     # The PDE. Every derivative that the sampler needs is taken from its weak form.
@@ -53,7 +66,7 @@ def build(
         return (exp(m) * inner(grad(u), grad(p)) - source * p) * dx(degree=2)
 
     # What is known of m before the data. This smoothness nu is the cheapest: 1 in 2D, ½ in 3D.
-    dimension = domain.mesh.geometry.dim
+    dimension = domain.mesh.topology.dim
     volume = comm.allreduce(assemble_scalar(form(1 * dx(domain.mesh))))
     length = 0.3 * volume ** (1 / dimension) if prior_length is None else prior_length
     prior = dili.MaternPrior(V, sd=prior_sd, length=length, nu=2 - dimension / 2, mean=prior_mean)
