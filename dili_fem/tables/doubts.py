@@ -10,6 +10,7 @@ import numpy as np
 from dili_fem.errors import InputWarning
 from dili_fem.tables.headings import Heading
 from dili_fem.tables.sources import Cell
+from dili_fem.tables.units import may_be_time
 
 # Runs of nines, the ends of integer and float types, and the fill values of LAS, netCDF and Surfer.
 _NO_DATA = re.compile(
@@ -79,7 +80,7 @@ def check_unread(
         if _mentions(_NOISE, heading):
             if "sd" not in settled:
                 warn(f"{start} looks like the noise level. {_choice('sd', heading)}")
-        elif _mentions(_TIME, heading):
+        elif _mentions(_TIME, heading) and may_be_time(heading.unit):
             if "t" not in settled and len(entries) > 1:
                 warn(
                     f"{start} looks like a time, and differs between rows. "

@@ -92,7 +92,8 @@ def read_observations(
     coordinates = [found[axis] for axis in axes] or [np.empty((count, 0))]
     points = np.column_stack(coordinates).view(LocatedPoints)
     points.labels = tuple(f"row {row} of {file}" for row in table.rows)
-    if "t" in found and (times := len(np.unique(found["t"]))) > 1:
+    times = len(np.unique(found.get("t", [])))
+    if times > 1 and units.may_be_time(headings["t"].unit):
         points.untimed = (
             f"{file}: column {headings['t'].label} has {times} different times, which the model "
             "does not use. All rows count as measured in one state. If that is meant, "

@@ -52,7 +52,7 @@ class Unit(NamedTuple):
 def unit(text: str) -> Unit | None:
     """The unit in `mm/s`, `m s-1` or `m above sea`, or None if the text starts with none."""
     size, powers, sign = 1.0, dict[str, int](), 1
-    words = re.findall(r"/|[^\s/*·,()\[\]]+", text.translate(_PLAIN))
+    words = re.findall(r"/|[^\s/*·,()\[\]]+", text.translate(_PLAIN).removeprefix("in "))
     for index, word in enumerate(words):
         if word in ("/", "per"):
             sign = -1
@@ -77,6 +77,11 @@ def ratio(first: str, second: str) -> float | None:
     """How many of the second unit make one of the first; None unless they are known and alike."""
     one, other = unit(first), unit(second)
     return one.size / other.size if one and other and one.powers == other.powers else None
+
+
+def may_be_time(text: str) -> bool:
+    """Whether a unit is one of time, or unknown. `T (°C)` is no time."""
+    return unit(text) is None or ratio(text, "s") is not None
 
 
 def same(first: str, second: str) -> bool:

@@ -46,13 +46,7 @@ def build(
         data, sd=noise, columns=columns, missing=missing, decimal=decimal, sheet=sheet
     )
     domain = dili.read_mesh(comm, mesh, refine=refine)
-    if heads.points.shape[1] < (needed := domain.mesh.geometry.dim):
-        curved = " It is not flat, so a well needs them all." * (domain.mesh.topology.dim < needed)
-        raise dili.InputError(
-            f"{Path(mesh).name} has {needed} coordinate(s), but {heads.path.name} has "
-            f"{heads.points.shape[1]} of x, y and z.{curved} If they have other names, "
-            "give those as in columns=x:NAME,y:NAME."
-        )
+    check_coordinates(heads, domain)
     V = functionspace(domain.mesh, ("P", 1))  # holds both the head u and the unknown m
 
     # The PDE. Every derivative that the sampler needs is taken from its weak form.
@@ -84,6 +78,16 @@ def build(
             "mean_log_conductivity": lambda u, m: m / Constant(domain.mesh, volume) * dx,
         },
     )
+
+
+def check_coordinates(heads: Any, domain: dili.Domain) -> None:
+    given, needed = heads.points.shape[1], domain.mesh.geometry.dim
+    if given < needed or heads.points[:, needed:].any():
+        bent = " It is not flat, so a well needs them all." * (domain.mesh.topology.dim < needed)
+        raise dili.InputError(
+            f"The mesh has {needed} coordinate(s), but {heads.path.name} has {given}.{bent} "
+            "Choose the columns as in columns=x:NAME,y:NAME,z:none."
+        )
 
 
 def boundary_heads(text: str) -> dict[str, float]:

@@ -207,6 +207,8 @@ def test_column_like_the_noise_level_is_named_until_it_is_settled(read, heading)
         ("x value\n1 0.5 7\n2 0.25 8", "one cell more than the header"),
         ("value,date,unit,well,depth,sigma\n1,May,m,A,2,\n2,May,m,B,3,", "^$"),
         ("value,sd,error,t,date\n1,1,1,0,May\n2,1,2,9,June", "^$"),
+        ("value,t,T (°C)\n1,0,9\n2,0,8", "^$"),
+        ("value,water T (°C)\n1,9\n2,8", "^$"),
         ("value\n998.2\n999\n998.4", "^$"),
     ],
 )

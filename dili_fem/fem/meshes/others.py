@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import h5py
 import meshio
 import numpy as np
 
@@ -42,6 +43,13 @@ FORMATS = {
 }
 # These readers never return from a file that ends early. Each takes a file opened in this mode.
 _ENDLESS = {"Nastran": "r", "Tecplot": "r", "OFF": "r", "MDPA": "rb", "PLY": "rb"}
+_LAGRANGE = {  # VTK's cells of any order, as DOLFINx writes them, by their number of nodes
+    "CURVE": {2: "line", 3: "line3"},
+    "TRIANGLE": {3: "triangle", 6: "triangle6"},
+    "QUADRILATERAL": {4: "quad", 9: "quad9"},
+    "TETRAHEDRON": {4: "tetra", 10: "tetra10"},
+    "HEXAHEDRON": {8: "hexahedron"},
+}
 _GROUP_DATA = re.compile(r"physical|entityids|material|region|domain|tag|marker|group|:ref|:index")
 _NOT_GROUPS = re.compile(
     r"geometrical|^vtk|global|original|pedigree|partition|rank|^(cell_?)?ids?$"
@@ -59,7 +67,7 @@ def read_other(path: Path, content: bytes, suffix: str) -> Content:
             f"meshio's {FORMATS[suffix]} reader does not know the cell type or entry {error}. "
             "Save the mesh in another format."
         ) from None
-    blocks = [Block(cells.type, np.asarray(cells.data, dtype=np.int64)) for cells in mesh.cells]
+    blocks = [_block(cells) for cells in mesh.cells]
     if suffix == ".med":
         sets, node_sets = _families(mesh)
     else:
@@ -77,12 +85,22 @@ def read_other(path: Path, content: bytes, suffix: str) -> Content:
     return Content(mesh.points, blocks + groups, names, node_sets)
 
 
+def _block(cells: meshio.CellBlock) -> Block:
+    if cells.type.startswith("poly"):
+        raise InputError(f"cells of type {cells.type!r} are not supported.")
+    nodes = np.asarray(cells.data, dtype=np.int64)
+    kinds = _LAGRANGE.get(cells.type.removeprefix("VTK_LAGRANGE_"), {})
+    return Block(kinds.get(nodes.shape[-1], cells.type), nodes)
+
+
 def _read(path: Path, content: bytes, name: str) -> meshio.Mesh:
     """Call the format's own reader, since `meshio.read` prints a failure and exits."""
     read = getattr(meshio, name.lower()).read
-    if name == "MED":  # from memory, so that no lock on the file matters
-        return read(io.BytesIO(content))
+    if name == "MED":
+        return read(_plain_med(content))
     content = _tidied(content)
+    if name == "VTU":  # the later versions differ only in the order of high-order hexahedra
+        content = re.sub(rb'(<VTKFile[^>]*version=")2\.\d', rb"\g<1>1.0", content, count=1)
     if name == "Nastran" and b"BEGIN BULK" not in content:  # as Gmsh writes it
         content = b"BEGIN BULK\n" + content
     with tempfile.TemporaryDirectory() as folder:
@@ -101,6 +119,20 @@ def _read(path: Path, content: bytes, name: str) -> meshio.Mesh:
     if too_few or (name == "STL" and _is_text(content) and b"endsolid" not in content.lower()):
         raise InputError("the file is truncated: it ends before its last cell.")
     return mesh
+
+
+def _plain_med(content: bytes) -> io.BytesIO:
+    """A copy with no fields, in which each family has a list of groups, as meshio expects."""
+    copy = io.BytesIO(content)
+    with h5py.File(copy, "r+") as file:
+        file.pop("CHA", None)
+        places: list[str] = []
+        file.visit(places.append)
+        for place in places:
+            if re.search(r"FAS/.*(ELEME|NOEUD)/[^/]+$", place) and "GRO" not in file[place]:
+                file[f"{place}/GRO/NOM"] = np.empty((0, 80), dtype=np.int8)
+                file[f"{place}/GRO"].attrs["NBR"] = 0
+    return copy
 
 
 def _stop_at_end(file: Any) -> None:
@@ -173,7 +205,7 @@ def _families(mesh: meshio.Mesh) -> tuple[dict[str, list[np.ndarray]], dict[str,
     def by_group(families: dict[int, list[str]], numbers: list[np.ndarray]) -> dict[str, list]:
         members: dict[str, list[int]] = {}
         for family in sorted(families, key=abs):
-            for name in families[family] or [str(abs(family))]:
+            for name in families[family]:
                 text = decoded(name.encode("latin-1", errors="replace")).strip("\0 ")
                 members.setdefault(text, []).append(family)
         return {
@@ -182,7 +214,7 @@ def _families(mesh: meshio.Mesh) -> tuple[dict[str, list[np.ndarray]], dict[str,
         }
 
     of_cells = mesh.cell_data.get("cell_tags", [])
-    unnamed: dict[int, list[str]] = {int(n): [] for part in of_cells for n in np.unique(part) if n}
+    unnamed = {int(n): [str(abs(n))] for part in of_cells for n in np.unique(part) if n}
     of_nodes = [mesh.point_data.get("point_tags", np.empty(0))]
     node_sets = {name: rows for name, (rows,) in by_group(mesh.point_tags, of_nodes).items()}
     return by_group(unnamed | mesh.cell_tags, of_cells), node_sets

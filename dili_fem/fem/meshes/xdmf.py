@@ -86,11 +86,12 @@ def _beside(path: Path, points: np.ndarray, dims: set[int]) -> dict[int, dict[st
         except (InputError, OSError, KeyError, ValueError) as error:
             warn(path, f"{other.name} beside it is not read: {error}")
             continue
-        if all(x is None or _same(x, points) for x, _ in grids):
-            for block in (block for _, blocks in grids for block in blocks):
-                if block.dim in dims and _has_tags(block):
-                    found.setdefault(block.dim, {}).setdefault(other.name, []).append(block)
-        elif named_after or not specific:
+        tagged = [b for _, blocks in grids for b in blocks if b.dim in dims and _has_tags(b)]
+        agree = [_same(x, points) for x, _ in grids if x is not None]
+        if all(agree) and (agree or named_after):
+            for block in tagged:
+                found.setdefault(block.dim, {}).setdefault(other.name, []).append(block)
+        elif tagged and (named_after or not specific):
             warn(path, f"{other.name} beside it has different points, so its tags are not read.")
     return found
 

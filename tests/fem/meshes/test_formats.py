@@ -3,6 +3,8 @@
 import struct
 import warnings
 
+from mpi4py import MPI
+
 import h5py
 import meshio
 import numpy as np
@@ -122,7 +124,10 @@ def write_squares(folder):
         groups[name] = (1, 2, 4)
     med = meshio.Mesh(SQUARE, CELLS, cell_data={"cell_tags": [-part for part in tags]})
     med.cell_tags = {-1: ["left", "walls"], -2: ["right", "walls"], -4: ["clay"]}
+    med.cell_tags[-3] = ["lost"]
     med.write(folder / "a.med")
+    with h5py.File(folder / "a.med", "r+") as file:  # Gmsh writes families that are in no group
+        del file["FAS/mesh/ELEME/FAM_-3_lost/GRO"]
     sets = {"left": [[0], []], "right": [[1], []], "clay": [[], [1]]}
     for name in ("sets.inp", "sets.vtu"):
         arrays = {key: [np.array(rows, dtype=int) for rows in both] for key, both in sets.items()}
@@ -142,7 +147,9 @@ def write_squares(folder):
 
     (folder / "by_reference.xmf").write_text(BY_REFERENCE)
     SQUARE[:, :2].astype(">f8").tofile(folder / "p.bin")
-    untagged = ["by_reference.xmf"]
+    with io.VTKFile(MPI.COMM_SELF, folder / "dolfinx.pvd", "w") as file:
+        file.write_mesh(create_unit_square(MPI.COMM_SELF, 1, 1))
+    untagged = ["by_reference.xmf", next(folder.glob("dolfinx*.vtu")).name]
     for version in ("2.2", "4.1"):
         for binary in (False, True):
             untagged.append(f"parametric{version}{binary}.msh")
