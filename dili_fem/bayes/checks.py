@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dili_fem.bayes.protocols import Prior
+from dili_fem.bayes.protocols import Prior, Vector, offers
 from dili_fem.errors import InputError
 from dili_fem.parallel.failures import together
 from dili_fem.parallel.layout import Array, Layout
@@ -94,7 +94,7 @@ def coarser_version[T: Prior](fine: T, coarse: Prior) -> T:
             f"A {type(fine).__name__} cannot share its noise with a {type(coarse).__name__}. "
             "Use one kind of prior on all meshes."
         )
-    counts = [getattr(prior, "components", 1) for prior in (coarse, fine)]
+    counts = [prior.components if offers(prior, Vector) else 1 for prior in (coarse, fine)]
     if counts[0] != counts[1]:
         raise InputError(f"The coarse prior has {counts[0]} components, and the fine {counts[1]}.")
     if coarse.white.size > fine.white.size:

@@ -224,6 +224,7 @@ def test_a_wrong_vector_or_argument_is_refused_on_all_ranks(comm):
                     call(wrong if comm.rank == comm.size - 1 else right)
 
     elsewhere, x = fem.Function(space(box(comm, 4, size=2.0))), ufl.SpatialCoordinate(domain)
+    single = mesh.create_unit_square(comm, 2, 2, dtype=np.float32)
     skewed = [[1e20, 0, 0], [0, 1e-20, 5e-21], [0, -5e-21, 1e-20]]
     for make, message in (
         (lambda: dili.MaternPrior(nodes, [1, 2], 0.5), "sd must be one number"),
@@ -236,6 +237,7 @@ def test_a_wrong_vector_or_argument_is_refused_on_all_ranks(comm):
         (lambda: dili.MaternPrior(nodes, 1, 1, mean=x[0]), "UFL expression"),
         (lambda: dili.MaternPrior(vectors, 1, 1, mean=lambda x: x[0]), "each of 2 components"),
         (lambda: dili.MaternPrior(vectors.sub(0), 1, 1), "collapse"),
+        (lambda: dili.MaternPrior(space(single), 1, 1), "float64 coordinates, not float32"),
         (lambda: dili.BiLaplacianPrior(nodes, [1, 2], 1), "gamma must be one number"),
         (lambda: dili.KernelPrior(nodes, np.eye(25)), "function of r"),
         (lambda: dili.KernelPrior(nodes, lambda r: 1.0), "for each distance"),

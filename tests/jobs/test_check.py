@@ -5,6 +5,7 @@ import pytest
 
 import dili_fem as dili
 from dili_fem.cli.main import main
+from dili_fem.jobs.models import Model
 
 MIXING = np.array([[1.0, 0.3], [-0.4, 0.8], [0.5, 0.5]])
 
@@ -72,6 +73,12 @@ def test_a_wrong_prior_does_not_hide_behind_one_in_larger_units(comm):
     (finding,) = (finding for finding in findings if finding.test == "prior transpose")
     assert not finding.passed
     assert finding.message.startswith("b: ")
+
+
+@pytest.mark.parametrize("model", ["elliptic", "groundwater", "elasticity"])
+def test_bundled_priors_are_what_they_ask_for(comm, model):
+    (audit,) = Model.of(model, None).build(comm).prior.audit()
+    assert audit.warning is None
 
 
 def test_a_prior_that_is_off_is_a_warning_and_no_failure(capsys):
