@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from dili_fem.fem.forms import compiled
-from dili_fem.parallel.layout import Array
+from dili_fem.linalg.balance import Balance
+from dili_fem.parallel.layout import Array, Indices
 
 
 class Ghosts:
@@ -54,6 +55,35 @@ def local_scalar(form: fem.Form | None) -> float:
     return 0.0 if form is None else fem.assemble_scalar(form)
 
 
+def scalar_parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The subspaces that have none of their own, in the order of the components."""
+    if not space.num_sub_spaces:
+        return [space]
+    return [part for k in range(space.num_sub_spaces) for part in scalar_parts(space.sub(k))]
+
+
+def _global_dofs(space: fem.FunctionSpace) -> Indices:
+    """The global number of each local dof. A node has `block` consecutive dofs."""
+    index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
+    nodes = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    first_dofs = index_map.local_to_global(nodes) * block
+    return np.add.outer(first_dofs, np.arange(block)).ravel()
+
+
+def _entry_dofs(csr: la.MatrixCSR, block: int) -> tuple[Indices, Indices]:
+    """The local row and column of each number in `csr.data`.
+
+    The matrix stores a dense `block × block` tile, row by row, for each pair of nodes.
+    """
+    tiles_in_row = np.diff(csr.indptr)
+    row_node = np.repeat(np.arange(len(tiles_in_row), dtype=np.int32), tiles_in_row)
+    column_node = csr.indices
+    row_in_tile, column_in_tile = np.divmod(np.arange(block**2, dtype=np.int32), block)
+    rows = np.add.outer(row_node * block, row_in_tile)
+    columns = np.add.outer(column_node * block, column_in_tile)
+    return rows.ravel(), columns.ravel()
+
+
 class MatrixAssembler:
     """Assembles a square bilinear form, with identity rows and columns at `constrained` dofs.
 
@@ -64,51 +94,54 @@ class MatrixAssembler:
     def __init__(self, form: ufl.Form, constrained: NDArray[np.bool_] | None = None) -> None:
         self._form = compiled(form)
         self._csr = fem.create_matrix(self._form)
-        space = form.arguments()[0].ufl_function_space()
-        self._comm, index_map = space.mesh.comm, space.dofmap.index_map
-        block = space.dofmap.index_map_bs
-        nodes = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-        within = np.arange(block, dtype=np.int32)
-        numbers = (index_map.local_to_global(nodes)[:, None] * block + within).ravel()
-        self._owned, self._local = index_map.size_local * block, len(numbers)
+        self._space = space = form.arguments()[0].ufl_function_space()
+        index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
+        numbers = _global_dofs(space).astype(PETSc.IntType)
+        owned, self._local = index_map.size_local * block, len(numbers)
+        fixed = np.zeros(self._local, dtype=bool) if constrained is None else constrained
 
-        # The data are dense blocks, row by row. Columns past this rank's dofs stay zero.
-        starts = np.repeat(nodes, np.diff(self._csr.indptr))[:, None, None] * block
-        ends = np.minimum(self._csr.indices, len(nodes))[:, None, None] * block
-        rows, columns = (
-            a.ravel() for a in np.broadcast_arrays(starts + within[:, None], ends + within)
-        )
-        fixed = np.zeros(self._local + block, dtype=bool)
-        if constrained is not None:
-            fixed[: self._local] = constrained
-        self._ones = np.flatnonzero(fixed[rows] & (rows == columns) & (rows < self._owned))
-        self._border = np.flatnonzero(~fixed[rows] & fixed[columns])
-        self._border_rows, self._border_columns = rows[self._border], columns[self._border]
+        rows, columns, used = self._entries()
+        ones = used & fixed[rows] & (rows == columns) & (rows < owned)
+        border = used & ~fixed[rows] & fixed[columns]
+        kept = ones | (used & ~fixed[rows] & ~fixed[columns])
+        self._ones, self._border = np.flatnonzero(ones), np.flatnonzero(border)
+        self._border_rows, self._border_columns = rows[border], columns[border]
 
-        numbers = np.concatenate([numbers, np.full(block, -1)]).astype(PETSc.IntType)
-        free = np.where(fixed, -1, numbers).astype(PETSc.IntType)  # PETSc skips negative indices
-        i, j = free[rows], free[columns]
-        i[self._ones] = j[self._ones] = numbers[rows[self._ones]]
-        sizes = (self._owned, index_map.size_global * block)
-        self._pattern = PETSc.Mat().create(self._comm)
+        sizes = (owned, index_map.size_global * block)
+        self._pattern = PETSc.Mat().create(space.mesh.comm)
         self._pattern.setSizes((sizes, sizes))
         self._pattern.setType("aij")
-        self._pattern.setPreallocationCOO(i, j)
+        self._pattern.setPreallocationCOO(  # PETSc skips negative indices
+            np.where(kept, numbers[rows], -1), np.where(kept, numbers[columns], -1)
+        )
         self._pattern_taken = False
+
+    def _entries(self) -> tuple[Indices, Indices, NDArray[np.bool_]]:
+        """Each value's local row and column, and whether this rank's cells can add to it."""
+        rows, columns = _entry_dofs(self._csr, self._space.dofmap.index_map_bs)
+        used = columns < self._local  # further columns are there for other ranks' shares
+        return rows, np.where(used, columns, 0), used
+
+    def balance(self, count: int, fields: Indices) -> Balance:
+        """For the values of a state with `count` fields, given the field of each local dof."""
+        return Balance(self._space.mesh.comm, count, fields, *self._entries()[:2])
 
     def values(self) -> Array:
         """Assembles the form as its coefficients now stand. The next call overwrites the result."""
         data = self._csr.data
         data[:] = 0.0
         fem.assemble_matrix(self._csr, self._form)
-        data[self._ones] = 1.0
         return data
+
+    def fill(self, matrix: PETSc.Mat, values: Array) -> None:
+        values[self._ones] = 1.0
+        matrix.setValuesCOO(values)
 
     def matrix(self, values: Array | None = None) -> PETSc.Mat:
         """A new matrix, with these values or freshly assembled ones."""
         matrix = self._pattern.duplicate() if self._pattern_taken else self._pattern
         self._pattern_taken = True
-        matrix.setValuesCOO(self.values() if values is None else values)
+        self.fill(matrix, self.values() if values is None else values)
         return matrix
 
     def border(self, values: Array) -> Array:

@@ -1,7 +1,7 @@
 """One discrete equation `F(u, old, m) = source`: its solution and its linearisations."""
 
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -35,18 +35,24 @@ class Symbols:
         self.dt, self.t = fem.Constant(space.mesh, 1.0), fem.Constant(space.mesh, 0.0)
         self.version = 0  # counts the parameters that have been set
 
+    def others(self, *forms: ufl.Form) -> list[Any]:
+        """The user's own Constants and Functions in these forms."""
+        own = [self.u, self.old, self.dt, self.t, *self.unknowns.functions]
+        terms = [term for form in forms for term in (*form.coefficients(), *form.constants())]
+        return [term for term in terms if not any(term is symbol for symbol in own)]
+
 
 @dataclass(eq=False)
 class Stage:
     """One solve: an experiment's steady state, its initial state, or one of its time steps."""
 
     equation: "Equation"
-    source: Array | float  # owned
-    fixed: Array  # local: the Dirichlet values, and zero elsewhere
     u: Array  # local: the solution at the present parameter
+    fixed: Array  # local: the Dirichlet values, and zero elsewhere
     previous: "Stage | None" = None
     dt: float = 1.0
     t: float = 0.0
+    source: Array | float = 0.0  # owned
 
 
 class Equation:
@@ -105,6 +111,7 @@ class Equation:
         )
         self._constant: Array | None = None
         self.has_unknowns = self._slope is not None
+        self.terms = symbols.others(self._whole_residual)
 
     def _matrices_depend(self, *terms: object) -> bool:
         return any(depends(form, *terms) for form in self._matrices)
@@ -115,17 +122,35 @@ class Equation:
         return self._ghosts.spread(marks) > 0
 
     def prepare(self, stage: Stage, guess: Array) -> None:
-        """Choose and set up the solver, at the present parameter and a state near `guess`."""
-        symbols, generator = self._symbols, np.random.default_rng(0)
+        """Choose and set up the solver, at the present parameter.
+
+        A nonlinear equation is solved once: its Jacobian may be special where Newton starts.
+        """
+        if not self._affine and stage.previous:
+            with suppress(SolveError):
+                stage.previous.equation.solve(stage.previous, guess)
         self._load(stage)
-        for function in (symbols.u, symbols.old):
-            jitter = self._ghosts.spread(generator.uniform(0.3, 0.4, self._ghosts.owned))
-            function.x.array[:] = guess + jitter * np.where(guess == 0, 1.0, 1e-3 * guess)
+        self._load_iterate(self._start(stage, guess))
         self._shared, self._systems = self._blueprint.examine(self._affine), {}
         if not self._affine:
             self._newton = Newton(self._shared, self._load_iterate, self._options)
+            with suppress(SolveError):
+                self.solve(stage, guess)
         elif not self._constrained:
             self._check_constants(self._shared)
+
+    def forget(self) -> None:
+        """Drop all that was assembled, since a Constant or a Function of the form has changed."""
+        self._constant = None
+        for system in self._systems.values():
+            system.held = None
+        if self._weights is not None and self._shared and self._shared.assemble():
+            self._check_constants(self._shared)
+
+    def _start(self, stage: Stage, guess: Array) -> Array:
+        start = (guess if stage.previous is None else stage.previous.u)[: self._ghosts.owned].copy()
+        start[self._fixed] = stage.fixed[self._fixed]
+        return start
 
     def _check_constants(self, system: System) -> None:
         """`zero_mean` is needed, and right, exactly where the operator sends constants to zero."""
@@ -141,8 +166,7 @@ class Equation:
         self._symbols.multiplier.x.array[:] = 1.0
         action = compiled(ufl.action(self._matrices[0], self._symbols.multiplier))
         product = self._ghosts.accumulate(add_vector(action, np.zeros(self._ghosts.local)))
-        product[self._fixed] /= system.state.diagonal().max(initial=1.0)  # its diagonal is 1
-        if not self._blueprint.everywhere(system.state.vanishes(product)):
+        if not self._blueprint.everywhere(system.state.vanishes(system.left * product)):
             raise InputError(
                 "`zero_mean` is for a solution that is fixed only up to a constant. This one has "
                 "a term in u itself, such as a reaction or a Robin condition: drop `zero_mean`."
@@ -152,10 +176,8 @@ class Equation:
         owned = self._ghosts.owned
         if self._newton:
             self._load(stage)
-            start = (guess if stage.previous is None else stage.previous.u)[:owned].copy()
-            start[self._fixed] = stage.fixed[self._fixed]
             solution = self._newton.solve(
-                lambda: self._free(self._assembled() - stage.source), start
+                lambda: self._free(self._assembled() - stage.source), self._start(stage, guess)
             )
         else:
             system = self._system(stage)
@@ -227,9 +249,9 @@ class Equation:
     def _invert(self, system: System, rhs: Array, transpose: bool = False) -> Array:
         """Solve on the free dofs. With a zero mean, project as a Lagrange multiplier would."""
         if self._weights is None:
-            return system.solver.solve(self._free(rhs), transpose)
+            return system.solve(self._free(rhs), transpose)
         balanced = rhs - self._weights * summed(self._comm, rhs.sum())
-        solution = system.solver.solve(self._free(balanced), transpose)
+        solution = system.solve(self._free(balanced), transpose)
         return solution - summed(self._comm, self._weights @ solution)
 
     def _free(self, x: Array) -> Array:

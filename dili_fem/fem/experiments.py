@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from dili_fem.bayes.checks import finite
 from dili_fem.errors import InputError
 from dili_fem.fem.assembly import Ghosts, add_vector
+from dili_fem.fem.conditions import Conditions
 from dili_fem.fem.forms import checked, compiled
 from dili_fem.fem.observers import Functionals, PointSensors, Probes
 from dili_fem.fem.points import evaluation_matrix
@@ -19,7 +20,6 @@ from dili_fem.fem.spaces import Unknowns
 from dili_fem.parallel.layout import Array, Indices
 
 type Observer = PointSensors | Functionals
-type Conditions = Sequence[fem.DirichletBC] | Callable[[float], Sequence[fem.DirichletBC]]
 type Source = PointSource | Callable[[ufl.Argument], ufl.Form]
 
 
@@ -37,7 +37,7 @@ class Experiment:
     """One solve of `residual = source`, and what is measured in it.
 
     `source` is a PointSource, a function of the test function that returns a form, or a list of
-    them. `bcs` replaces the model's values; all experiments must constrain the same dofs.
+    them. `bcs` replaces the model's.
     """
 
     observe: Observer | Sequence[Observer]
@@ -49,39 +49,35 @@ def listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, Sequence) else [given]
 
 
-def source_vector(
-    space: fem.FunctionSpace, ghosts: Ghosts, sources: Source | Sequence[Source]
-) -> Array:
-    local = np.zeros(ghosts.local)
-    for source in listed(sources):
-        if isinstance(source, PointSource):
-            point = finite("A source's point", source.point).reshape(1, -1)
-            given = source.component
-            component = None if given is None else finite("A source's component", given, 1)
-            row = evaluation_matrix(space, point, component, lambda _: "a point source")
-            local += row.T @ finite("A source's rate", source.rate, 1)
-        elif isinstance(source, ufl.Form | ufl.core.expr.Expr) or not callable(source):
-            raise InputError(
-                "A source must be a PointSource or a function, such as `lambda p: f * p * dx`."
-            )
-        else:
-            add_vector(compiled(checked("A source", source(ufl.TestFunction(space)), 1)), local)
-    return ghosts.accumulate(local)
+class Sources:
+    """An experiment's sources, with their forms compiled once."""
 
+    def __init__(
+        self, space: fem.FunctionSpace, ghosts: Ghosts, sources: Source | Sequence[Source]
+    ) -> None:
+        self._ghosts, self._points = ghosts, np.zeros(ghosts.local)
+        self.forms: list[ufl.Form] = []
+        for source in listed(sources):
+            if isinstance(source, PointSource):
+                point = finite("A source's point", source.point).reshape(1, -1)
+                given = source.component
+                component = None if given is None else finite("A source's component", given, 1)
+                row = evaluation_matrix(space, point, component, lambda _: "a point source")
+                self._points += row.T @ finite("A source's rate", source.rate, 1)
+            elif isinstance(source, ufl.Form | ufl.core.expr.Expr) or not callable(source):
+                raise InputError(
+                    "A source must be a PointSource or a function, such as `lambda p: f * p * dx`."
+                )
+            else:
+                self.forms.append(checked("A source", source(ufl.TestFunction(space)), 1))
+        self._compiled = [compiled(form) for form in self.forms]
 
-def dirichlet_data(
-    space: fem.FunctionSpace, ghosts: Ghosts, bcs: Sequence[fem.DirichletBC]
-) -> tuple[NDArray[np.bool_], Array]:
-    """Which local dofs are constrained, and a local vector with their values."""
-    marks, values = np.zeros(ghosts.local), np.zeros(ghosts.local)
-    for bc in listed(bcs):
-        if not isinstance(bc, fem.DirichletBC):
-            raise InputError(f"`bcs` must hold DirichletBC objects, not a {type(bc).__name__}.")
-        if not space._cpp_object.contains(bc.function_space):  # noqa: SLF001
-            raise InputError("A condition in `bcs` is not on the state's space or a part of it.")
-        marks[bc.dof_indices()[0]] = 1.0
-        bc.set(values)
-    return ghosts.spread(marks[: ghosts.owned]) > 0, ghosts.spread(values[: ghosts.owned])
+    def vector(self) -> Array:
+        """Their sum (owned), as the forms' coefficients now stand."""
+        local = self._points.copy()
+        for form in self._compiled:
+            add_vector(form, local)
+        return self._ghosts.accumulate(local)
 
 
 class Reading(NamedTuple):
@@ -109,7 +105,7 @@ def readings(
     """For each stage, its readings. Between two stages' times the data are interpolated."""
     stages: list[list[Reading]] = [[] for _ in range(1 if times is None else len(times))]
     for observer in observers:
-        position = _stage_positions(observer, times)
+        position = _observed_positions(observer, times)
         probes = observer.bind(u, unknowns)
         for stage, found in enumerate(stages):
             weights = 1 - np.abs(position - stage)
@@ -119,20 +115,23 @@ def readings(
     return stages
 
 
-def _stage_positions(observer: Observer, times: Array | None) -> Array:
+def _observed_positions(observer: Observer, times: Array | None) -> Array:
     if times is None:
         if observer.times is not None:
             raise InputError("The observations have times, but the model is steady.")
         return np.zeros(len(observer.points))
     if observer.times is None:
         raise InputError(f"A transient model's {type(observer).__name__} need `times`.")
-    slack = 1e-9 * (times[-1] - times[0])
-    beyond = np.flatnonzero(
-        (observer.times < times[0] - slack) | (observer.times > times[-1] + slack)
-    )
+    return stage_positions(observer.times, times, observer.label)
+
+
+def stage_positions(wanted: Array, times: Array, label: Callable[[int], str]) -> Array:
+    """Where some times fall among the stages': 2.5 is halfway from the third to the fourth."""
+    slack = 1e-9 * (times[-1] - times[0]) + 4 * np.spacing(np.abs(times).max())
+    beyond = np.flatnonzero((wanted < times[0] - slack) | (wanted > times[-1] + slack))
     if beyond.size:
         raise InputError(
-            f"The time {observer.times[beyond[0]]:g} of {observer.label(beyond[0])} is outside "
-            f"the model's, which run from {times[0]:g} to {times[-1]:g}."
+            f"The time {wanted[beyond[0]]:.12g} of {label(beyond[0])} is outside "
+            f"the model's, which run from {times[0]:.12g} to {times[-1]:.12g}."
         )
-    return np.interp(observer.times, times, np.arange(len(times)))
+    return np.interp(wanted, times, np.arange(len(times)))

@@ -1,5 +1,6 @@
 """What is measured: values at points, and UFL functionals."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -9,7 +10,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dili_fem.bayes.checks import finite
-from dili_fem.errors import InputError
+from dili_fem.errors import InputError, InputWarning
 from dili_fem.fem.assembly import add_vector, local_scalar
 from dili_fem.fem.forms import checked, compiled, derivative
 from dili_fem.fem.points import evaluation_matrix
@@ -55,6 +56,12 @@ class PointSensors:
         count = len(self.points)
         self.times = None if times is None else finite("The sensors' times", times, count)
         self._components = None if component is None else finite("component", component, count)
+        self.labels = list(self._labels or (f"sensor {index}" for index in range(count)))
+        if self._components is not None:
+            pairs = zip(self.labels, self._components, strict=True)
+            self.labels = [f"{label}, component {component:g}" for label, component in pairs]
+        if times is None and (text := getattr(points, "untimed", None)):
+            warnings.warn(text, InputWarning, stacklevel=2)
 
     def label(self, index: int) -> str:
         return (
@@ -110,6 +117,7 @@ class Functionals:
         count = len(self._functions)
         self.points = np.empty((count, 0))
         self.times = None if times is None else finite("The functionals' times", times, count)
+        self.labels = [self.label(index) for index in range(count)]
 
     def label(self, index: int) -> str:
         return f"functional {index}"

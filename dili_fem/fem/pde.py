@@ -4,21 +4,19 @@ from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from dili_fem.bayes.checks import finite
 from dili_fem.errors import InputError
+from dili_fem.fem.conditions import Conditions
 from dili_fem.fem.equation import Equation, Stage, Symbols
-from dili_fem.fem.experiments import Conditions, Experiment, Observer, dirichlet_data, source_vector
+from dili_fem.fem.experiments import Experiment, Observer, Sources
 from dili_fem.fem.forms import checked
 from dili_fem.fem.model import StagedModel
 from dili_fem.linalg.solvers import PetscOptions
-from dili_fem.parallel.layout import Array
 
 type Spaces = fem.FunctionSpace | Sequence[fem.FunctionSpace]
 
@@ -53,18 +51,19 @@ class SteadyPDE(StagedModel):
         else:
             raise InputError("`guess` must be a number, or a Function on the state's space.")
         form = checked("The residual", residual(symbols.u, self._unknowns.argument, symbols.p), 1)
-        constrained, values = _boundary_values(symbols, self._experiments, bcs, [0.0])
+        if any(callable(given) for given in (bcs, *(e.bcs for e in self._experiments))):
+            raise InputError("A steady model has no time: its `bcs` are a list, not a function.")
         weights = None
         if zero_mean is not None:
             if not isinstance(zero_mean, ufl.Measure) or state_space.value_shape:
                 raise InputError(
                     "`zero_mean` must be a measure, such as ds, and the state a scalar."
                 )
-            weights = source_vector(state_space, ghosts, lambda p: p * zero_mean)
-        equation = Equation(symbols, form, constrained, petsc_options, weights)
-        for experiment, (fixed,) in zip(self._experiments, values, strict=True):
-            source = source_vector(state_space, ghosts, experiment.source)
-            self._runs.append([Stage(equation, source, fixed, np.zeros(ghosts.local))])
+            weights = Sources(state_space, ghosts, lambda p: p * zero_mean).vector()
+        zero = np.zeros(ghosts.local)
+        for equation in self._equations(form, bcs, [0.0], petsc_options, weights):
+            self._runs.append([Stage(equation, zero, zero)])
+        self._drive()
 
 
 class TransientPDE(StagedModel):
@@ -95,18 +94,18 @@ class TransientPDE(StagedModel):
         super().__init__(state_space, parameter_space, observe, experiments, times)
         symbols, ghosts, m = self._symbols, self._symbols.ghosts, self._unknowns.argument
         form = residual(symbols.u, m, symbols.p, symbols.old, symbols.dt, symbols.t)
-        constrained, values = _boundary_values(symbols, self._experiments, bcs, times[1:].tolist())
-        step = Equation(symbols, checked("The residual", form, 1), constrained, petsc_options)
-        start = Equation(symbols, _projection(symbols, initial), np.zeros_like(constrained))
+        form = checked("The residual", form, 1)
+        steps = self._equations(form, bcs, times[1:].tolist(), petsc_options)
+        start = Equation(symbols, _projection(symbols, initial), np.zeros(ghosts.local, dtype=bool))
 
         zero = np.zeros(ghosts.local)
         lengths = [float(f"{dt:.11e}") for dt in np.diff(times)]  # equal steps share a matrix
-        for experiment, by_time in zip(self._experiments, values, strict=True):
-            source = source_vector(state_space, ghosts, experiment.source)
-            stages = [Stage(start, 0.0, zero, zero)]
-            for fixed, dt, t in zip(by_time, lengths, times[1:], strict=True):
-                stages.append(Stage(step, source, fixed, zero, stages[-1], dt, t))
+        for step in steps:
+            stages = [Stage(start, zero, zero)]
+            for dt, t in zip(lengths, times[1:], strict=True):
+                stages.append(Stage(step, zero, zero, stages[-1], dt, t))
             self._runs.append(stages)
+        self._drive()
 
 
 def _projection(symbols: Symbols, initial: Any) -> ufl.Form:
@@ -120,23 +119,3 @@ def _projection(symbols: Symbols, initial: Any) -> ufl.Form:
     if initial.ufl_shape != shape:
         raise InputError(f"`initial` has shape {initial.ufl_shape}, but the state has {shape}.")
     return checked("`initial`", ufl.inner(symbols.u - initial, symbols.p) * ufl.dx, 1)
-
-
-def _boundary_values(
-    symbols: Symbols, experiments: Sequence[Experiment], default: Conditions, times: list[float]
-) -> tuple[NDArray[np.bool_], list[list[Array]]]:
-    """The constrained dofs, and their values in each experiment at each time."""
-    found = []
-    for experiment in experiments:
-        bcs = default if experiment.bcs is None else experiment.bcs
-        if callable(bcs):
-            found.append([dirichlet_data(symbols.space, symbols.ghosts, bcs(t)) for t in times])
-        else:
-            found.append([dirichlet_data(symbols.space, symbols.ghosts, bcs)] * len(times))
-    constrained = found[0][0][0]
-    same = all(np.array_equal(marks, constrained) for by_time in found for marks, _ in by_time)
-    if not symbols.space.mesh.comm.allreduce(same, MPI.LAND):
-        raise InputError(
-            "`bcs` must constrain the same dofs in every experiment and at every time."
-        )
-    return constrained, [[values for _, values in by_time] for by_time in found]

@@ -11,13 +11,15 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from dili_fem.errors import InputError, SolveError
-from dili_fem.fem.assembly import MatrixAssembler
+from dili_fem.fem.assembly import Ghosts, MatrixAssembler, scalar_parts
 from dili_fem.fem.forms import is_own_adjoint
+from dili_fem.linalg.balance import Scales
 from dili_fem.linalg.operators import Operator
 from dili_fem.linalg.solvers import LinearSolver, PetscOptions, Traits
 from dili_fem.parallel.layout import Array
 
 PREFIX = "dili_forward_"
+_DRIFT = 1e3  # how far the scales that suit a matrix may be from those that it is given
 
 
 class Blueprint:
@@ -41,14 +43,25 @@ class Blueprint:
         self.options, self._floating = options, floating
         self.traits = Traits(self.space.mesh.topology.dim)
         self.always_symmetric = self.everywhere(is_own_adjoint(by_state))
-        self.first = np.empty(0)
+        self.first = np.empty(0)  # scaled
+        parts, ghosts = scalar_parts(self.space), Ghosts(self.space)
+        fields = np.zeros(ghosts.local, dtype=np.intp)
+        for index, part in enumerate(parts[1:], 1):
+            fields[part.dofmap.list] = index
+        self.balance = self.state.balance(len(parts), fields)
+        self._fields, self._free = fields[: ghosts.owned], ~constrained[: ghosts.owned]
 
     def examine(self, affine: bool) -> "System":
         """Choose the solver by the matrix as the coefficients now stand; returns a first system."""
         self.first = np.nan_to_num(self.state.values(), nan=0.0, posinf=0.0, neginf=0.0)
+        unscaled = Scales(*np.ones((2, self.balance.count)))
+        scales = self.balance.find(self.first, self.always_symmetric) or unscaled
+        self.balance.apply(self.first, scales)
         matrix = _Matrix(self.state.matrix(self.first))
-        diagonal = matrix.diagonal()
-        positive = self.everywhere(bool((diagonal > 1e-14 * diagonal.max(initial=0.0)).all()))
+        diagonal = matrix.diagonal()[self._free]
+        largest = self._comm.allreduce(diagonal.max(initial=0.0), MPI.MAX)
+        coupled = matrix.matrix.norm(PETSc.NormType.INFINITY) > 1e4 * largest
+        positive = self.everywhere(bool((diagonal > 1e-14 * largest).all())) and not coupled
         elliptic = positive and affine and not self.space.value_shape
         self.traits = replace(self.traits, pivots=not positive, elliptic=elliptic)
         if not self.everywhere(matrix.is_symmetric()):
@@ -60,7 +73,12 @@ class Blueprint:
             except SolveError:  # indefinite after all
                 self.traits = replace(self.traits, elliptic=False)
                 system = System(self, matrix)
+        system.take_scales(scales)
         return system
+
+    def at_dofs(self, by_field: Array) -> Array:
+        """One field's factor stays one number, which NumPy broadcasts."""
+        return by_field if len(by_field) == 1 else by_field[self._fields]
 
     def give_up_symmetry(self) -> None:
         if self._floating:
@@ -96,7 +114,10 @@ class _Matrix(Operator):
 
 
 class System:
-    """`∂F/∂u`, with its solver, and `∂F/∂old`, as they were at the state that `held` names."""
+    """`∂F/∂u`, with its solver, and `∂F/∂old`, as they were at the state that `held` names.
+
+    `state` holds `diag(left) ∂F/∂u diag(right)`, which has no units: see `Balance`.
+    """
 
     def __init__(self, blueprint: Blueprint, state: _Matrix | None = None) -> None:
         self._blueprint = blueprint
@@ -105,6 +126,30 @@ class System:
         self.coupling = None if blueprint.old is None else Operator(blueprint.old.matrix())
         self.border = np.empty(0)
         self.held: Hashable = None
+        self.left = self.right = np.ones(1)
+        self._scales = self._suited = Scales(self.left, self.right)
+
+    def take_scales(self, scales: Scales) -> None:
+        if scales is not self._scales:
+            self._scales = scales
+            self.left, self.right = (self._blueprint.at_dofs(factors) for factors in scales)
+
+    @property
+    def drifted(self) -> bool:
+        """Whether scales that were kept no longer suit the matrix."""
+        ratios = np.outer(*self._suited) / np.outer(*self._scales)
+        return bool(ratios.max() > _DRIFT or ratios.min() < 1 / _DRIFT)
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        before, after = (self.right, self.left) if transpose else (self.left, self.right)
+        try:
+            return after * self.solver.solve(before * rhs, transpose)
+        except SolveError:
+            if not self.solver.needs_definite:
+                raise
+        self._blueprint.traits = replace(self._blueprint.traits, elliptic=False)
+        self._replace_solver()  # by one that takes an indefinite matrix
+        return after * self.solver.solve(before * rhs, transpose)
 
     def _new_solver(self) -> LinearSolver:
         blueprint = self._blueprint
@@ -114,7 +159,7 @@ class System:
         self.solver.ksp.destroy()  # in parallel, the garbage collector would not free it
         self.solver = self._new_solver()
 
-    def assemble(self) -> bool:
+    def assemble(self, keep_scales: bool = False) -> bool:
         """Takes the coefficients as they now stand. False if they overflow or underflow.
 
         Symmetry that the form does not prove is tested every time, since a term may vanish at
@@ -123,21 +168,26 @@ class System:
         blueprint, matrix, self.held = self._blueprint, self.state.matrix, None
         values = blueprint.state.values()
         self.border = blueprint.state.border(values)
-        matrix.setValuesCOO(values)
-        usable = bool(np.isfinite(values @ values))
+        scales = blueprint.balance.find(values, blueprint.always_symmetric)
+        if scales is None:
+            return False
+        self._suited = scales
+        if not keep_scales:
+            self.take_scales(scales)
+        blueprint.balance.apply(values, self._scales)
+        blueprint.state.fill(matrix, values)
         if self.solver.multigrid:  # a smoother that met a zero diagonal would fail on one rank
-            usable &= bool((np.abs(self.state.diagonal()) > 1e-150).all())
-        in_doubt = self.solver.symmetric and not blueprint.always_symmetric
-        as_assumed = not in_doubt or self.state.is_symmetric()
-        if not blueprint.everywhere(usable and as_assumed):
+            usable = bool((np.abs(self.state.diagonal()) > 1e-150).all())
             if not blueprint.everywhere(usable):
                 return False
+        in_doubt = self.solver.symmetric and not blueprint.always_symmetric
+        if in_doubt and not blueprint.everywhere(self.state.is_symmetric()):
             blueprint.give_up_symmetry()
             self._replace_solver()
         elif self.solver.failed and self.solver.multigrid:  # its interpolation has no history
-            matrix.setValuesCOO(blueprint.first)
+            blueprint.state.fill(matrix, blueprint.first)
             self._replace_solver()
-            matrix.setValuesCOO(values)
+            blueprint.state.fill(matrix, values)
         elif self.solver.failed:
             self._replace_solver()
         if self.coupling and blueprint.old:

@@ -134,7 +134,7 @@ class LinearSolver:
     def __init__(
         self, matrix: PETSc.Mat, prefix: str, traits: Traits, options: PetscOptions | None = None
     ) -> None:
-        self.symmetric = traits.symmetric
+        self.symmetric, self._pivots = traits.symmetric, traits.pivots
         self._solution, self._rhs = matrix.createVecs()
         chosen = dict(default_options(traits, matrix.size[0], matrix.comm.size))
         options = options or {}
@@ -148,14 +148,14 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)
         self._matrix, self._comm = matrix, matrix.comm.tompi4py()
-        self._verified = -1  # the matrix's state at the last test of a residual
+        self._verified = [-1, -1]  # the matrix's state at the last test of each kind of solve
         with defaults_in_force(prefix, {"ksp_atol": _TINY, **chosen, **options}):
             self.ksp.setFromOptions()
             self._spoilt = not _factors(self.ksp.setUp)
         self._spoilt |= self._comm.allreduce(abs(self.ksp.pc.getFailedReason())) > 0
         self._exact = self.ksp.getType() == "preonly" or self.ksp.rtol <= 1e-9
         self.multigrid = self.ksp.pc.getType() == "gamg"
-        self.needs_definite = self.multigrid or chosen.get("pc_factor_mat_solver_type") == "cholmod"
+        self.needs_definite = chosen.get("pc_factor_mat_solver_type") == "cholmod"
 
     @property
     def failed(self) -> bool:
@@ -164,28 +164,35 @@ class LinearSolver:
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """Raises SolveError, on all ranks, if the factorisation or the iteration has failed."""
-        transpose = transpose and not self.symmetric
+        solution = self._solved(rhs, transpose)
+        if self._exact and self._verified[transpose] != self._matrix.stateGet():
+            if not self._verify(rhs, transpose) and not self._pivots:
+                ones = np.ones(len(rhs))  # zero solves even a singular system
+                self._solved(ones, transpose)
+                self._verify(ones, transpose)
+            self._verified[transpose] = self._matrix.stateGet()
+        return solution
+
+    def _solved(self, rhs: Array, transpose: bool) -> Array:
         self._rhs.array_w[:] = rhs
-        call = self.ksp.solveTranspose if transpose else self.ksp.solve
+        call = self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve
         if not _factors(call, self._rhs, self._solution):
             self._spoilt = True
             raise SolveError("the matrix is singular, or not positive definite")
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise SolveError(f"the linear solver failed (PETSc's KSPConvergedReason {reason})")
-        if self._exact and self._verified != self._matrix.stateGet():
-            self._verify(rhs, transpose)
         return self._solution.array_r.copy()
 
-    def _verify(self, rhs: Array, transpose: bool) -> None:
-        """Tests a new matrix on its first solution: round-off hides most zero pivots."""
-        product = self._matrix.multTranspose if transpose else self._matrix.mult
+    def _verify(self, rhs: Array, transpose: bool) -> bool:
+        """Tests the last solution, as round-off hides most zero pivots. False if `rhs` is zero."""
+        matrix = self._matrix
+        product = matrix.multTranspose if transpose and not self.symmetric else matrix.mult
         product(self._solution, self._rhs)
         residual = self._rhs.array_r - rhs
         error, size = summed(self._comm, (residual @ residual, rhs @ rhs))
         if not error <= _LARGEST_RESIDUAL**2 * size:
             raise SolveError("the matrix is singular, or the solution is not finite")
-        if size > 0:
-            self._verified = self._matrix.stateGet()
+        return bool(size > 0)
 
 
 def _factors(call: Callable[..., None], *vectors: PETSc.Vec) -> bool:

@@ -19,7 +19,7 @@ def mistakes(comm, folder):
     sensors, timed = dili.PointSensors(INSIDE), dili.PointSensors(INSIDE, times=0.5)
     left = [s.domain.dirichlet(s.V, "left", 0.0)]
     if comm.rank == 0:
-        (folder / "heads.csv").write_text("x,y,value\n0.5,0.5,1\n\n1.001,0.5,1\n-1,0,1\n")
+        (folder / "heads.csv").write_text("x,y,value\n0.5,0.5,1\n\n1.04,0.5,1\n-1,0,1\n")
     comm.barrier()
     in_file = dili.read_observations(folder / "heads.csv").points
 
@@ -46,7 +46,10 @@ def mistakes(comm, folder):
 
     two = [dili.Experiment(sensors), dili.Experiment(sensors, bcs=left)]
     return [
-        ("row 4 of heads.csv is outside the mesh. So are 1 more", sensing(in_file)),
+        (
+            "row 4 of heads.csv is outside the mesh, at a distance of 0.04. So are 1",
+            sensing(in_file),
+        ),
         ("sensor in row 1 is outside", sensing([[0, 0], [2, 0]])),
         ("mesh has 2 coordinate(s)", sensing([0.5, 0.5])),
         ("mesh has 2 coordinate(s)", sensing([[0.5, 0.5, 0.5]])),
@@ -82,7 +85,6 @@ def mistakes(comm, folder):
                 lambda u, m, p: (inner(grad(u), grad(p)) + u.dx(0) * p) * dx, bcs=[], zero_mean=ds
             ),
         ),
-        ("the same dofs", steady(observe=None, experiments=two)),
         ("a point source is outside", doing(source=dili.PointSource([2, 2]))),
         ("must be a PointSource or a function", doing(source=ufl.TestFunction(s.V) * dx)),
         ("`times` must increase", transient([0, 1, 1])),
