@@ -69,7 +69,7 @@ def thin_cells_and_curves(comm):
     slab = create_rectangle(comm, [[0, 0], [1000, 2]], [4, 2])
     with pytest.warns(InputWarning, match="0.05"):
         assert found(slab, [[300, 2.05]]) == pytest.approx(np.array([[300, 2]]))
-    with pytest.raises(dili.InputError, match="distance of 0.5"):
+    with pytest.raises(dili.InputError, match=r"distance of 0\.5"):
         found(slab, [[300, 2.5]])
     edge = create_submesh(slab, 1, dili.Domain.from_mesh(slab).facets("top"))[0]
     assert found(edge, [[300, 2], [500, 2]]) == pytest.approx(np.array([[300, 2], [500, 2]]))
