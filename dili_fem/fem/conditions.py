@@ -45,9 +45,7 @@ class Dirichlet:
             if not isinstance(own, fem.FunctionSpace):  # up to DOLFINx 0.11, it comes unwrapped
                 own = fem.FunctionSpace(space.mesh, space.ufl_element(), own)
             if not space.contains(own):
-                raise InputError(
-                    "One of `bcs` is not on the state's space or a part of it."
-                )
+                raise InputError("One of `bcs` is not on the state's space or a part of it.")
             marks[bc.dof_indices()[0]] = 1.0
             bc.set(values)
         self.terms = [bc.g for bc in bcs]
