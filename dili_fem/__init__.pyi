@@ -11,6 +11,7 @@ from .bayes.protocols import Forward as Forward
 from .bayes.protocols import Likelihood as Likelihood
 from .bayes.protocols import Prior as Prior
 from .errors import InputError as InputError
+from .errors import InputWarning as InputWarning
 from .errors import RunError as RunError
 from .errors import SolveError as SolveError
 from .fem.experiments import Experiment as Experiment

@@ -11,33 +11,31 @@ class DataMisfit:
     """η(m), its gradient and its Gauss-Newton Hessian `Jᵀ Wᵀ W J`, on distributed vectors."""
 
     def __init__(self, forward: Forward, likelihood: Likelihood, layout: Layout) -> None:
-        self._forward, self._likelihood, self._layout = forward, likelihood, layout
+        self.forward, self._likelihood, self._layout = forward, likelihood, layout
         self._distributed = offers(forward, Distributed) and forward.distributed
         self.predicted: Array = np.zeros(len(likelihood.values))
 
     def value(self, m: Array) -> float:
-        self.predicted = self._checked("solve", self._forward.solve(self.as_seen(m)))
+        return self._likelihood.misfit(self.predict(m))
+
+    def predict(self, m: Array) -> Array:
+        self.predicted = self._checked("solve", self.forward.solve(self.as_seen(m)))
         if not np.isfinite(self.predicted).all():
             raise SolveError("the predictions are not finite")
-        return self._likelihood.misfit(self.predicted)
+        return self.predicted
 
     def gradient(self) -> Array:
         return self.adjoint(self._likelihood.gradient(self.predicted))
 
     def hessian(self, dm: Array) -> Array:
-        return self.weighted_adjoint(
-            self._likelihood.fisher_root(self.predicted, self.jacobian(dm))
-        )
-
-    def weighted_adjoint(self, x: Array) -> Array:
-        """`Jᵀ Wᵀ x`."""
-        return self.adjoint(self._likelihood.fisher_root(self.predicted, x, transpose=True))
+        white = self._likelihood.fisher_root(self.predicted, self.jacobian(dm))
+        return self.adjoint(self._likelihood.fisher_root(self.predicted, white, transpose=True))
 
     def jacobian(self, dm: Array) -> Array:
-        return self._checked("jacobian", self._forward.jacobian(self.as_seen(dm)))
+        return self._checked("jacobian", self.forward.jacobian(self.as_seen(dm)))
 
     def adjoint(self, weights: Array) -> Array:
-        result = np.array(self._forward.adjoint(weights), dtype=float)
+        result = np.array(self.forward.adjoint(weights), dtype=float)
         size = self._layout.local_size if self._distributed else self._layout.size
         if result.shape != (size,):
             raise InputError(

@@ -93,18 +93,29 @@ class Posterior:
         self.calls["adjoint"] += 1
         return self.to_white(self._call("linearised", self._misfit.hessian, self.to_parameter(dv)))
 
-    def jacobian_rows(self, state: State) -> Array:
-        """`W J L`, by one adjoint solve a datum."""
+    def jacobian(self, state: State, dv: Array) -> Array:
+        """`J L dv`."""
         assert isinstance(self._misfit, DataMisfit)
         self.linearise(state)
-        rows = np.empty((len(state.predicted), self.layout.local_size))
-        forward = self.problem.forward
+        return self._call("linearised", self._misfit.jacobian, self.to_parameter(dv))
+
+    def jacobian_rows(self, state: State) -> Array:
+        """`W J L`, by one adjoint solve a datum."""
+        assert self.problem.likelihood
+        root, units = self.problem.likelihood.fisher_root, np.eye(len(state.predicted))
+        return self.adjoint_rows(
+            state, np.array([root(state.predicted, x, transpose=True) for x in units])
+        )
+
+    def adjoint_rows(self, state: State, weights: Array) -> Array:
+        """`weights J L`, by one adjoint solve a row."""
+        assert isinstance(self._misfit, DataMisfit)
+        self.linearise(state)
+        rows, forward = np.empty((len(weights), self.layout.local_size)), self.problem.forward
         batched = offers(forward, BatchesAdjoints) and len(rows) >= _MANY_ROWS
         with forward.many_adjoints() if batched else nullcontext():
-            for index, row in enumerate(rows):
-                unit = np.zeros(len(rows))
-                unit[index] = 1.0
-                row[:] = self.to_white(self._call("adjoint", self._misfit.weighted_adjoint, unit))
+            for row, of_data in zip(rows, weights, strict=True):
+                row[:] = self.to_white(self._call("adjoint", self._misfit.adjoint, of_data))
         return rows
 
     def quantities(self, state: State) -> dict[str, Array]:

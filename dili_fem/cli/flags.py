@@ -52,6 +52,8 @@ def add_options(
         how: dict[str, Any] = {"type": kind, "metavar": {int: "N", float: "X"}.get(kind, "NAME")}
         if isinstance(kind, tuple):
             how, meaning = {"metavar": "NAME"}, f"{meaning}: {', '.join(kind)}"
+        elif kind is dict:
+            how = {"action": "append", "metavar": "KEY=V1[,V2...]"}
         elif kind is bool:
             how = {"action": "store_true", "default": None}
         parser.add_argument(f"--{option.name.replace('_', '-')}", help=meaning, **how)
@@ -60,6 +62,11 @@ def add_options(
 def options(given: argparse.Namespace) -> dict[str, Any]:
     """The options that the user has set."""
     values = {option.name: getattr(given, option.name, None) for option in fields(Options)}
+    if values["coarse"]:
+        pairs = [assignment("--coarse", text) for text in values["coarse"]]
+        values["coarse"] = {key: items("--coarse", text) for key, text in pairs}
+        if len(values["coarse"]) < len(pairs):
+            raise InputError("Give a setting's levels in one --coarse, as in --coarse n=40,160.")
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -72,6 +79,13 @@ def assignment(flag: str, text: str) -> tuple[str, str]:
     if not equals or not key.strip():
         raise InputError(f"{flag} takes KEY=VALUE, not {text!r}.")
     return key.strip(), value
+
+
+def items(flag: str, text: str) -> list[str]:
+    found = [item.strip() for item in text.split(",")]
+    if not all(found):
+        raise InputError(f"{flag} takes a list with commas between its items, not {text!r}.")
+    return found
 
 
 def default_folder(model: str, suffix: str = "") -> Path:

@@ -44,7 +44,7 @@ def _add_shared(parser: ArgumentParser, skip: tuple[str, ...]) -> None:
 def _compare(given: Namespace) -> None:
     """Run several samplers on one problem, at equal cost."""
     keywords = _keywords(given, "-compare")
-    rows = compare(given.model, _items("--samplers", given.samplers), **keywords)
+    rows = compare(given.model, flags.items("--samplers", given.samplers), **keywords)
     show_table(
         ("sampler", "calls", "accept", "calls/ESS field", "calls/ESS OMF", "ESS/s field", "R-hat"),
         [
@@ -67,9 +67,9 @@ def _study(given: Namespace) -> None:
     if len(given.over) > 1:
         raise InputError("A study goes over one setting, so give --over once.")
     key, values = flags.assignment("--over", given.over[0])
-    samplers = None if given.samplers is None else _items("--samplers", given.samplers)
+    samplers = None if given.samplers is None else flags.items("--samplers", given.samplers)
     keywords = _keywords(given, "-study")
-    rows = study(given.model, {key: _items("--over", values)}, samplers=samplers, **keywords)
+    rows = study(given.model, {key: flags.items("--over", values)}, samplers=samplers, **keywords)
 
     def show(header: list[str], cells: list[list[Any]]) -> None:
         lines = zip(rows, cells, strict=True)
@@ -101,13 +101,6 @@ def _study(given: Namespace) -> None:
             [[_with_error(q.get("mean"), q.get("mcse")) for q in line] for line in found],
         )
     _close(rows, keywords)
-
-
-def _items(flag: str, text: str) -> list[str]:
-    items = [item.strip() for item in text.split(",")]
-    if not all(items):
-        raise InputError(f"{flag} takes a list with commas between its items, not {text!r}.")
-    return items
 
 
 def _keywords(given: Namespace, suffix: str) -> dict[str, Any]:

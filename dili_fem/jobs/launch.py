@@ -4,18 +4,17 @@ import shlex
 import signal
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
-from dili_fem.bayes.posterior import Posterior
 from dili_fem.bayes.problem import Problem
-from dili_fem.diagnostics.estimates import scalars
-from dili_fem.errors import InputError, RunError, unknown_name
+from dili_fem.errors import InputError, RunError
+from dili_fem.jobs.building import Built, audit_priors, build, unknown_count
 from dili_fem.jobs.environment import job, versions
 from dili_fem.jobs.models import Model, ModelLike, ranks_for
 from dili_fem.jobs.progress import showing_progress
@@ -23,7 +22,6 @@ from dili_fem.jobs.result import Result
 from dili_fem.jobs.settings import as_json
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.garbage import freed_afterwards
-from dili_fem.parallel.layout import Array
 from dili_fem.parallel.team import Team
 from dili_fem.runs.ledger import Ledger
 from dili_fem.runs.loop import Run
@@ -33,28 +31,15 @@ from dili_fem.runs.plan import phases
 from dili_fem.runs.signals import Signals
 from dili_fem.storage import folder as files
 from dili_fem.storage.description import (
-    Outline,
-    fingerprint,
-    outline_of,
-    probe,
     refuse_changes,
     write_problem,
 )
+from dili_fem.storage.kept import clear_kept
 from dili_fem.storage.record import Record
 from dili_fem.storage.records import Description
 
 _ENDS = {"draws", "ess", "calls"}  # the options that end sampling
 _WORTH_FREEING = 10_000  # unknowns; Python's collector takes a tenth of a second
-
-
-class _Built(NamedTuple):
-    """A problem that has been tried once, the options completed for it, and its fingerprint."""
-
-    posterior: Posterior
-    options: Options
-    quantities: dict[str, Array]
-    outline: Outline
-    marks: dict[str, Any]
 
 
 @contextmanager
@@ -92,24 +77,26 @@ class Launch:
         if not overwrite:
             on_root(world, lambda: files.refuse_existing(folder))
 
-        def begin(built: _Built) -> Run:
+        def begin(built: Built) -> Run:
             lock.enter_context(files.locked(world, folder))
-            prior = built.posterior.prior
+            audit_priors(built)
             description: Description = {
                 "format": files.FORMAT,
                 "model": model.name,
                 "source": model.source,
                 "given": as_json(model.given),
                 "settings": model.settings,
-                "unknowns": min(prior.white.size, prior.layout.size),
+                "unknowns": unknown_count(built.posterior),
                 "map_only": map_only,
                 "options": asdict(built.options),
                 "versions": versions(),
                 "fingerprint": built.marks,
+                "coarse": built.coarse,
             }
 
             def write() -> None:
                 files.clear(folder) if overwrite else files.refuse_existing(folder)
+                clear_kept(folder)
                 files.write_json(folder / files.DESCRIPTION, description)
                 write_problem(folder / files.PROBLEM, built.outline)
 
@@ -143,15 +130,19 @@ class Launch:
             settings = {} if isinstance(given, Problem) else description["given"] | dict(settings)
             model = Model.of(source, settings, stored=given is None)
 
-            def restore(built: _Built) -> Run:
+            def restore(built: Built) -> Run:
                 on_root(world, lambda: refuse_changes(description["fingerprint"], built.marks))
                 on_root(world, lambda: model.refuse_other_settings(description["settings"]))
+                on_root(world, lambda: _refuse_coarse_changes(description, built))
                 if stored is None:  # the run may have been killed before it wrote this
+                    audit_priors(built)
                     on_root(world, lambda: write_problem(folder / files.PROBLEM, built.outline))
                 run = self._new_run(built, folder, new_end)
                 if stored is not None:
                     run.restore()
-                description.update({"options": asdict(options), "map_only": map_only})
+                description.update(
+                    {"options": asdict(options), "map_only": map_only, "format": files.FORMAT}
+                )
                 if model.source:
                     description.update({"source": model.source, "given": as_json(model.given)})
                 on_root(world, lambda: files.write_json(folder / files.DESCRIPTION, description))
@@ -164,35 +155,23 @@ class Launch:
         """The size of a model's whitened vector, and its fingerprint."""
         return self._using(model, options, lambda built: (built.posterior.layout.size, built.marks))
 
-    def _using[T](self, model: Model, options: Options, work: Callable[[_Built], T]) -> T:
+    def _using[T](self, model: Model, options: Options, work: Callable[[Built], T]) -> T:
         """Build the problem for `work`, and free it afterwards: the results need its memory."""
-        self.progress(f"Building {model.name}", 0, None, "")
-        problem = model.build(self.team.comm)
-        large = problem.prior.layout.size > _WORTH_FREEING
-        with freed_afterwards(problem.comm) if large else nullcontext():
-            with closing(Posterior(problem)) as posterior:
-                outcome = work(self._tried(posterior, model, options))
-            del problem, posterior
+        with ExitStack() as afterwards:
+            with ExitStack() as stack:
+                built = build(model, options, self.team, self.progress, stack)
+                if built.posterior.prior.layout.size > _WORTH_FREEING:
+                    afterwards.enter_context(freed_afterwards(built.posterior.problem.comm))
+                outcome = work(built)
+            del built
         return outcome
 
-    def _tried(self, posterior: Posterior, model: Model, options: Options) -> _Built:
-        state, outline = probe(posterior), outline_of(posterior.problem)
-        marks = fingerprint(posterior, state, outline)
-        if model.code:
-            marks["model file"] = model.code
-        quantities = posterior.quantities(state)
-        shaped = {name: value[None, None] for name, value in quantities.items()}
-        known = dict.fromkeys(["misfit", "omf", *quantities, *scalars(shaped)])
-        if options.ess_of and options.ess_of not in known:
-            raise unknown_name("quantity", options.ess_of, ["misfit", "omf", *quantities])
-        options = options.completed(posterior.layout.size, self.team.groups)
-        return _Built(posterior, options, quantities, outline, marks)
-
-    def _new_run(self, built: _Built, folder: Path, new_end: bool = False) -> Run:
+    def _new_run(self, built: Built, folder: Path, new_end: bool = False) -> Run:
         built.outline.grids.clear()  # they are written by now, and hold the whole mesh
-        ledger = Ledger(built.posterior, self.team, self.began)
-        work = Work(built.posterior, built.options, self.team, ledger, self.progress)
-        return Run(work, phases(work, built.quantities, new_end), folder, self.signals, self.began)
+        ledger = Ledger(built.ladder.plain, self.team, self.began)
+        work = Work(built.posterior, built.options, self.team, ledger, self.progress, folder)
+        plan = phases(work, built.ladder, built.quantities, new_end)
+        return Run(work, plan, folder, self.signals, self.began)
 
     def _results(self, result: Result, ended: str, keep: bool) -> Result:
         self.progress("Writing the results", 0, None, "")
@@ -205,6 +184,11 @@ class Launch:
             advice = f" The checkpoint is written: `{command}` continues." if keep else ""
             raise RunError(f"Stopped by {signal.Signals(number).name}.{advice}")
         return result
+
+
+def _refuse_coarse_changes(description: Description, built: Built) -> None:
+    for stored, present in zip(description.get("coarse", []), built.coarse, strict=True):
+        refuse_changes(stored["fingerprint"], present["fingerprint"], "coarse model's ")
 
 
 def _stored_draws(folder: Path) -> int | None:

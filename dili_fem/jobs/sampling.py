@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dili_fem.errors import unknown_name
+from dili_fem.errors import InputError, unknown_name
 from dili_fem.jobs.launch import launched
 from dili_fem.jobs.models import Model, ModelLike
 from dili_fem.jobs.result import Result
@@ -33,7 +33,11 @@ def sample(
     `out`, the run is kept in a temporary folder for as long as the result lives.
     """
     with launched(model, comm, groups, progress) as launch:
-        return launch.start(Model.of(model, settings), Options.checked(options), out, overwrite)
+        Options.checked(options)  # before the model's code is run
+        loaded = Model.of(model, settings)
+        return launch.start(
+            loaded, Options.checked(_with_suggestions(loaded, options)), out, overwrite
+        )
 
 
 def find_map(
@@ -75,3 +79,19 @@ def _among(options: dict[str, Any], known: tuple[str, ...]) -> dict[str, Any]:
     for name in options.keys() - set(known):
         raise unknown_name("option", name, known)
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _with_suggestions(model: Model, options: dict[str, object]) -> dict[str, object]:
+    """The user's options, over those that the model's file suggests in `DILI_OPTIONS`."""
+    given = {name: value for name, value in options.items() if value is not None}
+    suggested = getattr(model.function, "__globals__", {}).get("DILI_OPTIONS", {})
+    if not isinstance(suggested, dict):
+        raise InputError("DILI_OPTIONS must be a dict of a run's options.")
+    sampler = suggested.get("sampler", Options.sampler)
+    if given.get("sampler", sampler) != sampler:
+        return given
+    if given.keys() & {"draws", "ess", "calls"}:
+        suggested = {
+            k: v for k, v in suggested.items() if k not in ("draws", "ess", "ess_of", "calls")
+        }
+    return suggested | given

@@ -15,12 +15,13 @@ from typing import Any
 from mpi4py import MPI
 
 from dili_fem.errors import InputError, RunError
+from dili_fem.jobs.coarse import coarse_models
 from dili_fem.jobs.environment import job
 from dili_fem.jobs.launch import launched
 from dili_fem.jobs.models import Model, ModelLike, ranks_for
 from dili_fem.jobs.progress import showing_progress
 from dili_fem.jobs.result import Result
-from dili_fem.jobs.sampling import resume, sample
+from dili_fem.jobs.sampling import resume
 from dili_fem.parallel.failures import on_root
 from dili_fem.runs.options import UNLIMITED, Options
 from dili_fem.samplers.catalogue import SAMPLERS
@@ -121,7 +122,7 @@ class Series:
             if not files.holds_run(folder := self.out / case.folder):
                 continue
             stored, options = files.read_description(folder), case.options
-            wanted = asdict(options.completed(size, self._groups))
+            wanted = asdict(coarse_models(model, options)[1].completed(size, self._groups))
             for key in ("warmup", "short_warmup"):
                 if getattr(options, key) is None:  # the run's release may have had another default
                     del wanted[key]
@@ -175,7 +176,8 @@ class Series:
             return resume(
                 folder, self._model, **shared, **{k: getattr(options, k) for k in _TIMING}
             )
-        return sample(self._model, out=folder, **shared, **asdict(options))
+        with launched(self._model, self.world, self._groups, self._progress) as launch:
+            return launch.start(Model.of(self._model, case.settings), options, folder, False)
 
 
 def _refuse_differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:

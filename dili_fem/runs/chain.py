@@ -1,5 +1,7 @@
 """One Markov chain: its state, its random stream and its step sizes."""
 
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -11,12 +13,15 @@ from dili_fem.parallel.streams import Stream
 from dili_fem.runs.options import Options
 from dili_fem.runs.traces import Rows
 from dili_fem.samplers.catalogue import SAMPLERS
-from dili_fem.samplers.move import Move, Outcome
+from dili_fem.samplers.jumps import Atlas
+from dili_fem.samplers.move import Move, Outcome, StepSizes
 from dili_fem.samplers.tuning import Tuner
 from dili_fem.storage.checkpoint import Entry, Reader
-from dili_fem.storage.records import ChainRecord, StateRecord
+from dili_fem.storage.records import ChainRecord, StateRecord, numbered
 from dili_fem.storage.sections import values_of
 from dili_fem.subspace.gaussian import Gaussian
+
+type Region = Callable[[Array], bool]
 
 
 def state_record(state: State) -> StateRecord:
@@ -29,65 +34,101 @@ def stored_state(record: StateRecord) -> State:
     return replace(State(**values_of(record)), quantities=quantities)
 
 
-class Chain:
-    """Everything that decides a chain's next draws, given the Gaussian that all chains share."""
+def plausible_draw(
+    posterior: Posterior,
+    mode: Array,
+    laplace: Gaussian,
+    misfit: float,
+    stream: Stream,
+    inside: Region | None = None,
+) -> State:
+    """A draw from the Laplace approximation at `mode`, whose misfit is `misfit`.
 
-    def __init__(self, posterior: Posterior, options: Options, index: int, state: State) -> None:
+    Such a draw can fit the data far worse than any posterior sample, or lie in another basin.
+    It is pulled towards the MAP point until its misfit is plausible.
+    """
+    offset = laplace.power(stream.normal(laplace.layout), 0.5)
+    plausible = misfit + 20 + 3 * (1 - laplace.variances).sum()
+    for scale in 0.75 ** np.arange(30):
+        with suppress(SolveError):
+            state = posterior.evaluate(mode + scale * offset)
+            if state.misfit <= plausible and (inside is None or inside(state.v)):
+                return state
+    return posterior.evaluate(mode)
+
+
+class Chain:
+    """Everything that decides a chain's next draws, given the Gaussians that all chains share."""
+
+    def __init__(
+        self, posterior: Posterior, options: Options, index: int, state: State, mode: int
+    ) -> None:
         self._posterior, self.index, self.state = posterior, index, state
         self._moves = SAMPLERS[options.sampler].moves
         self._uses_gradient = SAMPLERS[options.sampler].uses_gradient
-        self.stream = Stream(options.seed, "chain", index)
+        self.stream = Stream(options.seed, numbered("chain", mode), index)
         self.tuners = {move.tunes: Tuner() for move in self._moves}
+        self.met_border = False
         # Since the adaptation last looked: the coordinates in the LIS. Since the start: Σ v.
         self.window, self.total = Rows(np.empty((0, 0))), np.zeros_like(state.v)
 
     @classmethod
-    def dispersed(
+    def restored(
         cls,
         posterior: Posterior,
         options: Options,
         index: int,
-        mode: Array,
-        laplace: Gaussian,
-        misfit: float,
-    ) -> "Chain":
-        """A chain that starts at a draw from the Laplace approximation.
-
-        Such a draw can fit the data far worse than any posterior sample, or lie in another
-        basin. It is pulled towards the MAP point until its misfit is plausible.
-        """
-        offset = laplace.power(Stream(options.seed, "start", index).normal(laplace.layout), 0.5)
-        plausible = misfit + 20 + 3 * (1 - laplace.variances).sum()
-        for scale in (*0.75 ** np.arange(30), 0.0):
-            try:
-                chain = cls(posterior, options, index, posterior.evaluate(mode + scale * offset))
-                if chain.state.misfit <= plausible:
-                    chain.settle(chain.state, recording=False)
-                    break
-            except SolveError:
-                continue
-        return chain
-
-    @classmethod
-    def restored(
-        cls, posterior: Posterior, options: Options, index: int, reader: Reader, section: str
+        mode: int,
+        reader: Reader,
+        section: str,
     ) -> "Chain":
         state = stored_state(reader.read(section, StateRecord, posterior.prior))
-        chain = cls(posterior, options, index, state)
+        chain = cls(posterior, options, index, state, mode)
         stored = reader.read(section, ChainRecord, posterior.prior)
         chain.stream.position, chain.total = stored.position, stored.total
         chain.tuners = {name: Tuner(**tuner) for name, tuner in stored.tuners.items()}
-        chain.window = Rows(stored.window)
+        chain.window, chain.met_border = Rows(stored.window), stored.met_border
         return chain
 
-    def warm(self, gaussian: Gaussian, averaging: bool) -> None:
+    @property
+    def sizes(self) -> StepSizes:
+        return {name: tuner.size for name, tuner in self.tuners.items()}
+
+    def warm(self, gaussian: Gaussian, averaging: bool, inside: Region | None) -> None:
         """A warm-up step, which tunes the step sizes."""
         for move in self._moves:
-            outcome = self._move(move, gaussian, recording=False)
+            outcome = self._move(move, gaussian, self.sizes, inside, recording=False)
             self.tuners[move.tunes].update(move, outcome.probability, averaging)
 
-    def draw(self, gaussian: Gaussian) -> list[Outcome]:
-        return [self._move(move, gaussian, True) for move in self._moves if not move.warmup_only]
+    def draw(
+        self, gaussian: Gaussian, sizes: StepSizes, backwards: bool, inside: Region | None = None
+    ) -> list[Outcome]:
+        moves, order = [m for m in self._moves if not m.warmup_only], -1 if backwards else 1
+        return [self._move(move, gaussian, sizes, inside) for move in moves[::order]][::order]
+
+    def roam(
+        self, atlas: Atlas, sizes: Sequence[StepSizes], connected: bool, backwards: bool
+    ) -> list[Outcome]:
+        """A step within the present mode, and a jump to another.
+
+        The step must end in the mode whose Gaussian shaped it, or it would have no way back. If
+        the modes are `connected`, half the steps take any mode's Gaussian, and may then cross.
+        """
+        if backwards:
+            self._jump(atlas)
+        if connected and self.stream.uniform() < 0.5:
+            mode, inside = atlas.choose(self.stream), None
+        else:
+            mode = atlas.mode_of(self.state.v)
+            inside = atlas.region(mode)
+        outcomes = self.draw(atlas.gaussians[mode], sizes[mode], backwards, inside)
+        if not backwards:
+            self._jump(atlas)
+        return outcomes
+
+    def _jump(self, atlas: Atlas) -> None:
+        here = atlas.gaussians[atlas.mode_of(self.state.v)]
+        self._move(Move(atlas.jump, tunes="", target=0.0), here, {}, None)
 
     def observe(self, gaussian: Gaussian) -> None:
         """Keep what the adaptation needs of the present state."""
@@ -101,9 +142,18 @@ class Chain:
         if recording:
             self._posterior.quantities(state)
 
-    def _move(self, move: Move, gaussian: Gaussian, recording: bool) -> Outcome:
-        sizes = {name: tuner.size for name, tuner in self.tuners.items()}
+    def _move(
+        self,
+        move: Move,
+        gaussian: Gaussian,
+        sizes: StepSizes,
+        inside: Region | None,
+        recording: bool = True,
+    ) -> Outcome:
         state, outcome = move(self._posterior, gaussian, self.state, sizes, self.stream)
+        if inside and outcome.accepted and not inside(state.v):
+            self.met_border |= not recording
+            return outcome._replace(accepted=False)
         try:
             self.settle(state, recording)
         except SolveError:
@@ -113,5 +163,7 @@ class Chain:
 
     def save(self, section: str) -> list[Entry]:
         tuners = {name: asdict(tuner) for name, tuner in self.tuners.items()}
-        own = ChainRecord(self.stream.position, tuners, self.window.array, self.total)
+        own = ChainRecord(
+            self.stream.position, tuners, self.window.array, self.total, self.met_border
+        )
         return [Entry(section, r, self._posterior.prior) for r in (state_record(self.state), own)]

@@ -1,4 +1,4 @@
-"""The chains on one posterior, with the adaptation that they share."""
+"""The chains in one mode of a posterior, with the adaptation that they share."""
 
 import math
 from collections.abc import Callable
@@ -6,18 +6,23 @@ from collections.abc import Callable
 import numpy as np
 
 from dili_fem.bayes.posterior import Posterior
+from dili_fem.parallel.streams import Stream
 from dili_fem.runs.adaptation import Adaptation
-from dili_fem.runs.chain import Chain
+from dili_fem.runs.chain import Chain, plausible_draw
 from dili_fem.runs.phase import Work
+from dili_fem.samplers.jumps import Atlas
 from dili_fem.storage.checkpoint import Entry, Reader
-from dili_fem.storage.records import Mode, StepRecord, SubspaceRecord
+from dili_fem.storage.records import Mode, StepRecord, SubspaceRecord, numbered
 
 
 class Ensemble:
     """The chains advance in rounds, and meet where the schedule says. `chains` are this group's."""
 
-    def __init__(self, work: Work, posterior: Posterior) -> None:
-        self._work, self._posterior = work, posterior
+    def __init__(
+        self, work: Work, posterior: Posterior, prefix: str, mode: int, atlas: Atlas | None
+    ) -> None:
+        self._work, self.posterior, self._prefix, self._mode = work, posterior, prefix, mode
+        self._inside = atlas.region(mode) if atlas else None
         self.adaptation = Adaptation(posterior, work.team, work.options)
         self.chains: list[Chain] = []
         self.step = 0
@@ -29,23 +34,25 @@ class Ensemble:
 
     def start(self, mode: Mode | None) -> None:
         """Around group 0's `mode`."""
-        team, posterior = self._work.team, self._posterior
+        team, posterior = self._work.team, self.posterior
         laplace = self.adaptation.begin(mode)
         centre = team.share_rows(posterior.layout, mode.v[None] if mode else None)[0]
         misfit = team.share(mode.misfit if mode else 0.0)
         for index in self._work.own_chains:
-            chain = Chain.dispersed(posterior, self._work.options, index, centre, laplace, misfit)
-            self.chains.append(chain)
-        if mode:
-            mode.basis = mode.basis[:0].copy()
+            stream = Stream(self._work.options.seed, numbered("start", self._mode), index)
+            state = plausible_draw(posterior, centre, laplace, misfit, stream, self._inside)
+            self.chains.append(Chain(posterior, self._work.options, index, state, self._mode))
+            self.chains[-1].settle(state, recording=False)
 
     def warm(self) -> None:
         """A round of warm-up."""
         adaptation = self.adaptation
         averaging_from = adaptation.schedule.averaging_from
-        if self.advance(
-            -self.draws, lambda chain, step: chain.warm(adaptation.gaussian, step >= averaging_from)
-        ):
+
+        def take_step(chain: Chain, step: int) -> None:
+            chain.warm(adaptation.gaussian, step >= averaging_from, self._inside)
+
+        if self.advance(-self.draws, take_step):
             self._pool_step_sizes(final=False)
             if self.step == adaptation.schedule.review:
                 adaptation.review(self.chains[0])
@@ -76,18 +83,26 @@ class Ensemble:
             for chain in self.chains:
                 chain.tuners[name].log_size = float(mean)
 
+    def _section(self, name: str) -> str:
+        return numbered(name, self._mode)
+
     def save(self) -> list[Entry]:
-        prior = self._posterior.prior
-        entries = [entry for chain in self.chains for entry in chain.save(f"chain_{chain.index}")]
+        prior, entries = self.posterior.prior, []
+        for chain in self.chains:
+            entries += chain.save(self._section(f"{self._prefix}chain_{chain.index}"))
         if self._work.team.leads:
-            entries.append(Entry("run", StepRecord(self.step), prior))
-            entries.append(Entry("subspace", self.adaptation.save(), prior))
+            entries.append(Entry(self._section("run"), StepRecord(self.step), prior))
+            entries.append(Entry(self._section("subspace"), self.adaptation.save(), prior))
         return entries
 
     def restore(self, reader: Reader) -> None:
-        posterior = self._posterior
-        self.step = reader.read("run", StepRecord, posterior.prior).step
-        self.adaptation.restore(reader.read("subspace", SubspaceRecord, posterior.prior))
+        posterior, options = self.posterior, self._work.options
+        self.step = reader.read(self._section("run"), StepRecord, posterior.prior).step
+        self.adaptation.restore(
+            reader.read(self._section("subspace"), SubspaceRecord, posterior.prior)
+        )
         for index in self._work.own_chains:
-            chain = Chain.restored(posterior, self._work.options, index, reader, f"chain_{index}")
-            self.chains.append(chain)
+            section = self._section(f"{self._prefix}chain_{index}")
+            self.chains.append(
+                Chain.restored(posterior, options, index, self._mode, reader, section)
+            )

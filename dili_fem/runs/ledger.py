@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from dili_fem.bayes.posterior import CALLS, Posterior
@@ -15,8 +15,10 @@ PHASES = ("setup", "map", "warmup", "sampling", "checkpoints")
 class Ledger:
     """Wall time and calls by phase, and time by activity, over all groups and all resumptions."""
 
-    def __init__(self, posterior: Posterior, team: Team, began: float) -> None:
-        self._posterior, self._team = posterior, team
+    def __init__(self, posteriors: Sequence[Posterior], team: Team, began: float) -> None:
+        """`posteriors` are the coarsest first. The calls by phase are the finest one's."""
+        *self._coarse, self._posterior = posteriors
+        self._team = team
         self._phase, self._since = "setup", began
         self._seconds = dict.fromkeys(PHASES, 0.0)
         self._calls: dict[str, Counter[str]] = {phase: Counter() for phase in PHASES}
@@ -38,16 +40,23 @@ class Ledger:
     def calls(self, phase: str) -> dict[str, int]:
         """Of all groups."""
         self.enter(self._phase)
-        total: Counter[str] = sum(
-            self._team.pool({self._team.group: self._calls[phase]}), Counter()
-        )
+        return self._pooled(self._calls[phase])
+
+    def _pooled(self, calls: Counter[str]) -> dict[str, int]:
+        total: Counter[str] = sum(self._team.pool({self._team.group: calls}), Counter())
         return {kind: total[kind] for kind in CALLS}
 
     def save(self) -> LedgerRecord:
         calls = {phase: self.calls(phase) for phase in ("map", "warmup", "sampling")}
-        return LedgerRecord(calls, self._seconds, self._posterior.seconds)
+        coarse = [self._pooled(posterior.calls) for posterior in self._coarse]
+        activities = [posterior.seconds for posterior in self._coarse]
+        return LedgerRecord(calls, self._seconds, self._posterior.seconds, coarse, activities)
 
     def restore(self, stored: LedgerRecord) -> None:
         self._seconds, self._posterior.seconds = stored.seconds, stored.activities
         if self._team.leads:
             self._calls |= {phase: Counter(calls) for phase, calls in stored.calls.items()}
+        for level, posterior in enumerate(self._coarse):
+            posterior.seconds.update(stored.coarse_activities[level])
+            posterior.calls.clear()
+            posterior.calls.update(stored.coarse_calls[level] if self._team.leads else {})

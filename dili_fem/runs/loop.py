@@ -9,11 +9,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dili_fem.parallel.failures import on_root
 from dili_fem.runs.phase import Phase, Work
 from dili_fem.runs.signals import Signals
 from dili_fem.storage import checkpoint
 from dili_fem.storage.checkpoint import Entry, Reader
 from dili_fem.storage.folder import CHECKPOINT
+from dili_fem.storage.kept import prune
 from dili_fem.storage.records import LedgerRecord, RunRecord
 
 
@@ -76,6 +78,7 @@ class Run:
                 run = RunRecord(begun[-1].name, self._ended, team.world.size, team.groups)
                 entries += [Entry("run", run, prior), Entry("ledger", accounts, prior)]
             checkpoint.write(self._path, team, entries)
+            on_root(team.world, lambda: prune(self._work.folder))
         self._saved = time.perf_counter()
 
     def restore(self) -> None:

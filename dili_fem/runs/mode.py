@@ -1,11 +1,18 @@
 """The MAP point and the Laplace approximation there, as a run keeps them."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from dili_fem.bayes.corrected import Link
 from dili_fem.bayes.posterior import Posterior, State
-from dili_fem.parallel.layout import Array
+from dili_fem.bayes.protocols import Prior
+from dili_fem.parallel.layout import Array, Layout
+from dili_fem.parallel.team import Team
 from dili_fem.runs.options import Options
-from dili_fem.storage.records import Mode
+from dili_fem.storage.checkpoint import Entry, Reader
+from dili_fem.storage.records import Mode, numbered
 from dili_fem.subspace.gaussian import Gaussian
 from dili_fem.subspace.laplace import laplace_sd
 from dili_fem.subspace.local import eigensolver, local_lis
@@ -37,6 +44,49 @@ def mode_near(posterior: Posterior, state: State, options: Options) -> Mode:
         leading_functions(posterior, spectrum.basis),
         eigensolver(posterior, most, expected, slepc),
     )
+
+
+def lifted_mode(fine: Posterior, links: Sequence[Link], mode: Mode) -> Mode:
+    """A corrected coarse model's mode on the finest mesh, with nothing in the finer scales."""
+    rows = [mode.v, *mode.basis[:_SHOWN_FUNCTIONS]]
+    for link in links:
+        rows = [link.up(row) for row in rows]
+    state = fine.evaluate(rows[0])
+    return replace(
+        mode,
+        v=state.v,
+        m=state.m,
+        predicted=state.predicted,
+        cost=fine.omf(state),
+        misfit=state.misfit,
+        quantities={name: value.tolist() for name, value in fine.quantities(state).items()},
+        basis=np.empty((0, len(state.v))),
+        sd=None,
+        functions=leading_functions(fine, np.array(rows)[1:]),
+    )
+
+
+def laplace_approximations(team: Team, layout: Layout, modes: Sequence[Mode]) -> list[Gaussian]:
+    """Of group 0's modes, in every group."""
+    gaussians = []
+    for number in range(team.share(len(modes))):
+        mode = modes[number] if team.leads else None
+        eigenvalues = team.share(mode.eigenvalues if mode else np.empty(0))
+        basis = team.share_rows(layout, mode.basis if mode else None)
+        (v,) = team.share_rows(layout, mode.v[None] if mode else None)
+        gaussians.append(Gaussian.from_hessian(layout, eigenvalues, basis, v))
+    return gaussians
+
+
+def mode_entries(section: str, modes: Sequence[Mode], prior: Prior) -> list[Entry]:
+    return [Entry(numbered(section, number), mode, prior) for number, mode in enumerate(modes)]
+
+
+def stored_modes(reader: Reader, section: str, prior: Prior) -> list[Mode]:
+    modes = list[Mode]()
+    while reader.has(name := numbered(section, len(modes))):
+        modes.append(reader.read(name, Mode, prior))
+    return modes
 
 
 def leading_functions(posterior: Posterior, basis: Array) -> Array:

@@ -1,6 +1,7 @@
 """The options of a run."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
@@ -9,10 +10,11 @@ from dili_fem.errors import InputError, unknown_name
 from dili_fem.samplers.catalogue import SAMPLERS
 
 UNLIMITED = 10**8  # draws, when another limit ends the run
+_COARSE_DRAWS = 250  # each of them is nearly independent of the last
 
 
 def _option(default: Any, kind: Any, meaning: str, least: float = 0, most: float = math.inf) -> Any:
-    """`kind` is int, float, bool, str or a tuple of choices."""
+    """`kind` is int, float, bool, str, dict or a tuple of choices."""
     rules = {"kind": kind, "meaning": meaning, "least": least, "most": most}
     return field(default=default, metadata=rules)
 
@@ -26,16 +28,27 @@ class Options:
         None, int, "warm-up steps of each chain (li-hmc: 120, others: 2000)", 0, UNLIMITED
     )
     draws: int = _option(
-        None, int, "draws of each chain (li-hmc: 1000, others: 10000)", 1, UNLIMITED
+        None, int, "draws of each chain (li-hmc: 1000, others: 10000; --coarse: 250)", 1, UNLIMITED
     )
     chains: int = _option(None, int, "chains (4, or one for each group if that is more)", 1, 10**4)
     seed: int = _option(1, int, "seed of all random streams")
+    coarse: dict[str, list[Any]] | None = _option(  # noqa: RUF009
+        None, dict, "settings of coarser versions of the model, coarsest first"
+    )
+    starts: int | None = _option(
+        None,
+        int,
+        "starts of the search for other modes (4 to 48, by their cost; 0: none)",
+        0,
+        10**5,
+    )
     ess: float | None = _option(None, float, "stop once every bulk ESS has reached this", 1)
     ess_of: str | None = _option(None, str, "the one quantity that the ESS target applies to")
     calls: int | None = _option(None, int, "stop once sampling has taken this many model calls", 1)
     max_seconds: float | None = _option(None, float, "write a checkpoint and stop after this long")
     checkpoint_seconds: float = _option(120.0, float, "time between checkpoints")
     keep_every: int | None = _option(None, int, "keep the whole field of every so many draws", 1)
+    keep_mb: float = _option(2000.0, float, "megabytes of disk for the kept draws")
     modes: bool = _option(False, bool, "record the mixing of the prior's eigenmodes")
     lis: str = _option(None, ("global", "map"), "the subspace (global; h-langevin: map)")
     threshold: float = _option(
@@ -68,9 +81,10 @@ class Options:
     def completed(self, unknowns: int, groups: int) -> "Options":
         """With every default filled in."""
         sampler = SAMPLERS[self.sampler]
+        draws = _COARSE_DRAWS if self.coarse else sampler.draws
         defaults: dict[str, Any] = {
             "warmup": sampler.warmup,
-            "draws": UNLIMITED if self.ess or self.calls else sampler.draws,
+            "draws": UNLIMITED if self.ess or self.calls else draws,
             "chains": max(4, groups),
             "lis": sampler.lis,
             "hessians": 1000 if self.schedule == "paper" else 61,
@@ -84,6 +98,13 @@ class Options:
             raise InputError(
                 f"{groups} groups need at least {groups} chains, not {options.chains}."
             )
+        if options.schedule == "paper":
+            if options.coarse or options.starts:
+                raise InputError(
+                    "The paper's schedule adapts one subspace on one mesh for ever, so it goes "
+                    "with neither --coarse nor --starts."
+                )
+            options = replace(options, starts=0)
         if options.ess_of and not options.ess:
             raise InputError("ess_of needs an ESS target, ess.")
         return options
@@ -95,6 +116,8 @@ def _value(name: str, value: Any, rules: Any) -> Any:
         if not isinstance(value, str) or value not in kind:
             raise unknown_name(name, value, kind)
         return value
+    if kind is dict:
+        return _levels(value)
     if kind is bool and isinstance(value, str):  # bool("false") is True
         raise InputError(f"{name} must be True or False, not {value!r}.")
     if kind in (bool, str):
@@ -108,3 +131,23 @@ def _value(name: str, value: Any, rules: Any) -> Any:
     if value > rules["most"]:
         raise InputError(f"{name} can be at most {rules['most']:,}, not {value:,}.")
     return kind(value)
+
+
+def _levels(given: Any) -> dict[str, list[Any]]:
+    """A list of values for each setting. One value serves all levels."""
+    wrong = InputError(
+        'coarse must give one value or a list for each setting, like {"n": [40, 160]}, with lists '
+        f"of one length, not {given!r}."
+    )
+    if not isinstance(given, Mapping) or not given:
+        raise wrong
+    lists = {
+        key: list(values)
+        if isinstance(values, Iterable) and not isinstance(values, str)
+        else [values]
+        for key, values in given.items()
+    }
+    count = max(1, *map(len, lists.values()))
+    if any(len(values) not in (1, count) for values in lists.values()):
+        raise wrong
+    return {key: values * (count // len(values)) for key, values in lists.items()}

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from dili_fem.bayes.posterior import Posterior
@@ -11,6 +12,7 @@ from dili_fem.parallel.team import Team
 from dili_fem.runs.ledger import Ledger
 from dili_fem.runs.options import Options
 from dili_fem.storage.checkpoint import Entry, Reader
+from dili_fem.storage.records import Mode
 
 type Progress = Callable[[str, int, int | None, str], None]  # the fields of a Status
 
@@ -51,6 +53,15 @@ class Phase(Protocol):
         """In place of `begin`, in a resumed run."""
 
 
+class Found(Protocol):
+    """A phase that has found the modes of the posterior on which the chains are to move."""
+
+    modes: list[Mode]  # in group 0
+
+    @property
+    def posterior(self) -> Posterior: ...
+
+
 class Pace:
     """How many steps the chains take in a round. It follows the clock, but no draw does."""
 
@@ -79,6 +90,7 @@ class Work:
     team: Team
     ledger: Ledger
     progress: Progress
+    folder: Path
     pace: Pace = field(default_factory=Pace)
 
     @property

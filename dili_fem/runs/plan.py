@@ -1,14 +1,29 @@
 """Which phases a run has."""
 
 from dili_fem.parallel.layout import Array
+from dili_fem.runs.ladder import Ladder
 from dili_fem.runs.phase import Phase, Work
+from dili_fem.runs.phases.calibration import Calibration
+from dili_fem.runs.phases.correction import Correction
 from dili_fem.runs.phases.map_point import MapPoint
 from dili_fem.runs.phases.sampling import Sampling
-from dili_fem.runs.phases.start import Start
+from dili_fem.runs.phases.settling import Settling
+from dili_fem.runs.phases.starts import Starts
 from dili_fem.runs.phases.warmup import Warmup
 
 
-def phases(work: Work, quantities: dict[str, Array], new_end: bool) -> list[Phase]:
-    found = MapPoint(work, work.posterior)
-    warmup = Warmup(work, found)
-    return [found, Start(), warmup, Sampling(work, warmup, quantities, new_end)]
+def phases(work: Work, ladder: Ladder, quantities: dict[str, Array], new_end: bool) -> list[Phase]:
+    if not ladder.restrictions:
+        found = MapPoint(work, work.posterior)
+        warmup = Warmup(work, found)
+        settling = Settling(work, warmup)
+        sampling = Sampling(work, settling, quantities, new_end)
+        return [found, Starts(work, found), warmup, settling, sampling]
+
+    found = MapPoint(work, ladder.plain[0], "coarse_")
+    correction = Correction(work, ladder, found)
+    warmup = Warmup(work, correction, "coarse_")
+    settling = Settling(work, warmup)
+    calibration = Calibration(work, ladder, settling)
+    sampling = Sampling(work, calibration, quantities, new_end)
+    return [found, Starts(work, found), correction, warmup, settling, calibration, sampling]

@@ -109,11 +109,11 @@ def _digest(values: Array) -> list[float]:
     return [float(np.linalg.norm(values)), float(wave.real), float(wave.imag)]
 
 
-def refuse_changes(stored: dict[str, Any], present: dict[str, Any]) -> None:
+def refuse_changes(stored: dict[str, Any], present: dict[str, Any], whose: str = "") -> None:
     for part, before in stored.items():
         if part in present and not _same(before, present[part], *_TOLERANCES.get(part, _SOLVED)):
             raise InputError(
-                f"The {part} has changed since this run began, so its chains cannot be "
+                f"The {whose}{part} has changed since this run began, so its chains cannot be "
                 "continued. Restore it, or start a new run."
             )
 

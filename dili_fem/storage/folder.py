@@ -18,7 +18,7 @@ from dili_fem.errors import InputError, RunError
 from dili_fem.parallel.failures import on_root
 from dili_fem.storage.records import Description
 
-FORMAT = 1
+FORMAT = 2
 DESCRIPTION, PROBLEM, CHECKPOINT = "run.json", "problem.h5", "checkpoint.h5"
 SUMMARY, POSTERIOR, FIELDS, FIELD_DATA = "summary.json", "posterior.nc", "fields.xdmf", "fields.h5"
 REPORT, OVERVIEW = "report.html", "overview.png"

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array
 from dili_fem.storage.folder import CHECKPOINT, PROBLEM, read_description, reading_hdf5
 from dili_fem.storage.records import (
+    CalibrationRecord,
     ChainRecord,
     Columns,
     DataRecord,
@@ -19,8 +21,11 @@ from dili_fem.storage.records import (
     ProblemRecord,
     RunRecord,
     SamplingRecord,
+    StartsRecord,
     SubspaceRecord,
     TracesRecord,
+    VisitsRecord,
+    numbered,
 )
 from dili_fem.storage.sections import read_whole, values_of
 
@@ -64,13 +69,22 @@ class Record:
                 return read_whole(file, section, kind, skip=("white",))  # only resuming needs those
 
             self.run, self.ledger = read("run", RunRecord), read("ledger", LedgerRecord)
-            self.mode = read("mode", Mode) if "mode" in file else None
+            sections = (numbered("mode", number) for number in count())
+            self.modes = [read(name, Mode) for name in takewhile(file.__contains__, sections)]
+            self.mode = self.modes[0] if self.modes else None
+            self.starts = read("starts", StartsRecord) if "starts" in file else StartsRecord()
+            self.calibration = (
+                read("calibration", CalibrationRecord) if "calibration" in file else None
+            )
             self.subspace = read("subspace", SubspaceRecord) if "subspace" in file else None
-            self.tuners = read("chain_0", ChainRecord).tuners if self.subspace else {}
+            moved = "coarse_chain_0" if self.options.get("coarse") else "chain_0"
+            self.tuners = read(moved, ChainRecord).tuners if self.subspace else {}
             sampling = self.run.phase == "sampling"
             self._columns = read("run", SamplingRecord).columns if sampling else []
             indices = range(self.options["chains"] if sampling else 0)
             self.chains = [read(f"chain_{index}", TracesRecord) for index in indices]
+            # Of several modes, each draw's (chain, draw).
+            self.visited = np.array([read(f"chain_{i}", VisitsRecord).visited for i in indices])
         self.count = self.chains[0].count if self.chains else 0  # draws of each chain
 
     @cached_property
@@ -85,14 +99,19 @@ class Record:
 
     @cached_property
     def stats(self) -> dict[str, Array]:
-        """`calls` (chain, draw); `probability`, `accepted` and `failed` (chain, draw, move)."""
+        """`calls`, `diverged` and `energy` (chain, draw), and by move `probability`, `accepted` and
+        `failed` (chain, draw, move). Format 1 lacks `diverged` and `energy`."""
         if not self.count:
             return {}
         table = np.array([chain.stats for chain in self.chains])
-        names = ("probability", "accepted", "failed")
-        return {"calls": table[..., 0]} | {
-            name: table[..., 1 + k :: 3] for k, name in enumerate(names)
-        }
+        end = 1 + (table.shape[2] - 1) // 3 * 3
+        stats = {"calls": table[..., 0]}
+        for k, name in enumerate(("probability", "accepted", "failed")):
+            stats[name] = table[..., 1 + k : end : 3]
+        for k, name in enumerate(("diverged", "energy")):
+            known = end < table.shape[2]
+            stats[name] = table[..., end + k] if known else np.full(table.shape[:2], np.nan)
+        return stats
 
     @cached_property
     def per_datum(self) -> dict[str, np.ndarray]:
@@ -115,7 +134,8 @@ class Record:
         return 1 - jumps / (count - len(self.chains)) / (2 * variance)
 
     @cached_property
-    def fields(self) -> list[Field]:
+    def whole(self) -> dict[str, Array]:
+        """The whole parameter's mean, sd, map, ..., in canonical order."""
         whole: dict[str, Array] = {}
         if self.count:
             means, total = (
@@ -127,13 +147,21 @@ class Record:
             ) + total * means.var(axis=0)
             whole |= {"mean": means.mean(axis=0), "sd": np.sqrt(squares / max(total - 1, 1))}
         if self.mode:
-            whole |= {"map": self.mode.m, "laplace_sd": self.mode.sd}
-            functions = (self.subspace if self.subspace and self.rank else self.mode).functions
+            whole["map"] = self.mode.m
+            whole |= {} if self.mode.sd is None else {"laplace_sd": self.mode.sd}
+            whole |= {f"map_{number}": mode.m for number, mode in enumerate(self.modes[1:], 2)}
+            functions = self.mode.functions
+            if self.subspace and self.rank and not self.options.get("coarse"):
+                functions = self.subspace.functions
             whole |= {f"lis_{number}": function for number, function in enumerate(functions, 1)}
         for index, chain in enumerate(self.chains):
             for kept, sample in enumerate(chain.samples, 1):
                 whole[f"sample_{index}_{kept * self.options['keep_every'] - 1}"] = sample
-        fields = []
+        return whole
+
+    @cached_property
+    def fields(self) -> list[Field]:
+        fields, whole = [], self.whole
         for unknown, grid in zip(self.problem.fields, self._grids, strict=True):
             part = slice(unknown["offset"], unknown["offset"] + unknown["size"])
             fields.append(Field(unknown["name"], grid, {k: v[part] for k, v in whole.items()}))

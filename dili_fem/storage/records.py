@@ -4,7 +4,9 @@ A field that a later format added has a default, which is what an older file mea
 """
 
 from dataclasses import dataclass, field
-from typing import Annotated, Any, TypedDict
+from typing import Annotated, Any, NotRequired, TypedDict
+
+import numpy as np
 
 from dili_fem.parallel.layout import Array
 
@@ -15,6 +17,16 @@ OnRoot = Annotated[Array, "root"]  # on the group's first rank alone
 
 type Columns = list[tuple[str, list[int]]]  # names and shapes, in the order of a trace's row
 type Values = dict[str, Any]  # of the quantities: a number or a list for each
+
+
+def numbered(section: str, mode: int) -> str:
+    """The section of one of several modes, counted from 0."""
+    return f"{section}.{mode}" if mode else section
+
+
+class CoarseModel(TypedDict):
+    unknowns: int
+    fingerprint: dict[str, Any]
 
 
 class Description(TypedDict):
@@ -30,6 +42,7 @@ class Description(TypedDict):
     options: dict[str, Any]
     versions: dict[str, str]
     fingerprint: dict[str, Any]
+    coarse: NotRequired[list[CoarseModel]]
 
 
 class Unknown(TypedDict):
@@ -71,6 +84,8 @@ class LedgerRecord:
     calls: dict[str, dict[str, int]]
     seconds: dict[str, float]
     activities: dict[str, float]
+    coarse_calls: list[dict[str, int]] = field(default_factory=list)
+    coarse_activities: list[dict[str, float]] = field(default_factory=list)
 
 
 @dataclass
@@ -94,9 +109,59 @@ class Mode:
     quantities: Values
     eigenvalues: Array
     basis: White  # dropped once the chains have started
-    sd: Parameter
+    sd: Parameter | None  # on a finer mesh than the search's, it is not worked out
     functions: Parameter
     eigensolver: str | None = None
+    residuals: Array | None = None  # of the data, in deviations of the noise
+
+    @property
+    def log_weight(self) -> float:
+        """Of the Laplace approximation's mass, up to a constant that all modes share."""
+        return float(-self.cost - 0.5 * np.log1p(self.eigenvalues).sum())
+
+
+@dataclass
+class StartsRecord:
+    """The search for other modes."""
+
+    tried: int = 0
+    unfinished: int = 0
+    calls: int = 0
+    seconds: float = 0.0
+    finding: bool = False  # whether the last round found a mode
+    left_out: list[float] = field(default_factory=list)  # the log weights of those beyond the most
+
+
+@dataclass
+class LinkRecord:
+    extra: White  # of the finer level
+
+
+@dataclass
+class CorrectionRecord:
+    inside: White  # of the coarser level
+    outside: Array
+    shapes: Array
+    offset: Array
+    floor: Array | None
+
+
+@dataclass
+class CalibrationRecord:
+    step: int
+    lengths: list[int]  # the steps on each coarse level for one on the next
+    deviations: list[float]  # of the next level's misfit less each one's own
+
+
+@dataclass
+class TrialsRecord:
+    predicted: Array  # (trial, level, datum)
+    coordinates: Array  # (trial, direction of the LIS)
+
+
+@dataclass
+class VisitsRecord:
+    visited: Array = field(default_factory=lambda: np.empty(0))  # each draw's mode, of several
 
 
 @dataclass
@@ -146,6 +211,7 @@ class ChainRecord:
     tuners: dict[str, dict[str, Any]]
     window: Array
     total: White
+    met_border: bool = False  # whether a move in warm-up ended in another mode
 
 
 @dataclass

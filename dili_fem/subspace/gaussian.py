@@ -39,3 +39,7 @@ class Gaussian:
     def power(self, v: Array, exponent: float) -> Array:
         """`Σ^exponent v`."""
         return v + ((self.variances**exponent - 1) * self.project(v)) @ self.basis
+
+    def distance(self, v: Array) -> float:
+        """Of `v` from the centre, in standard deviations."""
+        return self.layout.norm(self.power(v - self.centre @ self.basis, -0.5))

@@ -21,10 +21,11 @@ def build(
     n: int = 40,
     snr: Literal[10, 50] = 10,
     prior: Literal["spde", "kernel"] = "spde",
+    data: Path | None = None,  # in place of the paper's data at `snr`
 ) -> dili.Problem:
     if n < 2:
         raise dili.InputError(f"n must be at least 2, not {n}.")
-    pressures = dili.read_observations(HERE / f"snr{snr}.csv")
+    pressures = dili.read_observations(data or HERE / f"snr{snr}.csv")
     mesh = create_unit_square(comm, n, n, CellType.quadrilateral)
     V = functionspace(mesh, ("Q", 1))
     if prior == "kernel":

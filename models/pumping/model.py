@@ -39,6 +39,7 @@ def build(
     ln_s_sd: float = 1.0,
     spokes: int = 16,  # nodes on each ring around a well
     split: int = 1,  # cuts each time step into this many
+    rate: float | None = None,  # in m³/s: in place of every test's own, for predictions
 ) -> dili.Problem:
     if min(earliest, noise, split) <= 0 or min(per_series, relative_noise) < 0 or spokes < 8:
         raise dili.InputError(
@@ -75,7 +76,7 @@ def build(
         experiments=[
             dili.Experiment(
                 dili.PointSensors(test.points, times=test.times),
-                source=dili.PointSource(test.well, test.rate),
+                source=dili.PointSource(test.well, test.rate if rate is None else rate),
             )
             for test in tests
         ],

@@ -205,7 +205,7 @@ def test_changes_and_damage_are_refused_and_nothing_is_lost(tmp_path):
     refused(run / "checkpoint.h5", lambda data: data[: len(data) // 2], "truncated or damaged")
     refused(
         run / "run.json",
-        lambda text: text.replace(b'"format": 1', b'"format": 2'),
+        lambda text: text.replace(b'"format": 2', b'"format": 3'),
         "newer dili-fem",
     )
     with pytest.raises(dili.InputError, match="already holds a run"):
@@ -217,6 +217,6 @@ def test_changes_and_damage_are_refused_and_nothing_is_lost(tmp_path):
     (model / "model.py").write_text((model / "model.py").read_text() + "# only a comment\n")
     assert dili.resume(run, draws=12, progress=False).summary["draws"] == 12
     with h5py.File(run / "checkpoint.h5", "r+") as file:
-        file.attrs["format"] = 2
-    with pytest.raises(dili.InputError, match="format 2, from a newer dili-fem"):
+        file.attrs["format"] = 3
+    with pytest.raises(dili.InputError, match="format 3, from a newer dili-fem"):
         dili.load(run)

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.errors import RunError, SolveError
-from dili_fem.runs.mode import mode_near
+from dili_fem.runs.mode import mode_entries, mode_near, stored_modes
 from dili_fem.runs.phase import Status, Work
 from dili_fem.storage.checkpoint import Entry, Reader
 from dili_fem.storage.records import Mode, SearchRecord
@@ -12,21 +12,21 @@ from dili_fem.subspace.optimise import Search, gauss_newton_step
 
 
 class MapPoint:
-    """Group 0 searches, a step at a time, and holds the `mode`."""
+    """Group 0 searches, a step at a time, and holds the `modes`, of which this finds the first."""
 
     name = account = "map"
 
-    def __init__(self, work: Work, posterior: Posterior) -> None:
-        self._work, self.posterior = work, posterior
+    def __init__(self, work: Work, posterior: Posterior, prefix: str = "") -> None:
+        self._work, self.posterior, self._section = work, posterior, f"{prefix}mode"
         self._search = Search(posterior.problem.start)
         self._state: State | None = None
-        self.mode: Mode | None = None
+        self.modes: list[Mode] = []
 
     def begin(self) -> None:
         pass
 
     def finished(self) -> bool:
-        return self._work.team.share(self.mode is not None)
+        return self._work.team.share(bool(self.modes))
 
     def status(self) -> Status:
         if self._search.over:
@@ -40,7 +40,10 @@ class MapPoint:
         try:
             state = self._state or self.posterior.evaluate(self._search.v)
             if self._search.over:
-                self.mode, self._state = mode_near(self.posterior, state, self._work.options), None
+                self.modes, self._state = (
+                    [mode_near(self.posterior, state, self._work.options)],
+                    None,
+                )
             else:
                 self._state = gauss_newton_step(self.posterior, self._search, state)
         except SolveError as error:
@@ -49,8 +52,8 @@ class MapPoint:
     def save(self) -> list[Entry]:
         if not self._work.team.leads:
             return []
-        if self.mode:
-            return [Entry("mode", self.mode, self.posterior.prior)]
+        if self.modes:
+            return mode_entries(self._section, self.modes, self.posterior.prior)
         return [Entry("search", SearchRecord(**asdict(self._search)), self.posterior.prior)]
 
     def restore(self, reader: Reader) -> None:
@@ -58,4 +61,4 @@ class MapPoint:
         if reader.has("search"):
             self._search = Search(**asdict(reader.read("search", SearchRecord, prior)))
         elif self._work.team.leads:
-            self.mode = reader.read("mode", Mode, prior)
+            self.modes = stored_modes(reader, self._section, prior)

@@ -1,19 +1,37 @@
 """Sampling: recorded draws, up to a number of them, a target ESS or a budget of model calls."""
 
+from typing import Protocol
+
 import numpy as np
 
+from dili_fem.bayes.posterior import State
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.layout import Array
 from dili_fem.runs import targets
 from dili_fem.runs.chain import Chain
+from dili_fem.runs.ensemble import Ensemble
 from dili_fem.runs.options import UNLIMITED
 from dili_fem.runs.phase import Status, Work
-from dili_fem.runs.phases.warmup import Warmup
-from dili_fem.runs.traces import Recorder, Traces
+from dili_fem.runs.traces import Recorder, Rows, Traces
+from dili_fem.samplers.move import Outcome
 from dili_fem.storage.checkpoint import Entry, Reader
+from dili_fem.storage.kept import Keeper
 from dili_fem.storage.record import split_columns
-from dili_fem.storage.records import SamplingRecord, TracesRecord
+from dili_fem.storage.records import SamplingRecord, TracesRecord, VisitsRecord
 from dili_fem.subspace.modes import prior_modes
+
+
+class Sampler(Protocol):
+    """The phase that has the frozen sampler."""
+
+    @property
+    def ensemble(self) -> Ensemble: ...
+
+    def draw(self, chain: Chain) -> tuple[State, list[Outcome]]:
+        """A step: the state to record, and what each move did."""
+
+    def mode_of(self, chain: Chain) -> int | None:
+        """None if there is only one."""
 
 
 class Sampling:
@@ -22,11 +40,15 @@ class Sampling:
     name = account = "sampling"
 
     def __init__(
-        self, work: Work, warmup: Warmup, quantities: dict[str, Array], new_end: bool
+        self, work: Work, sampler: Sampler, quantities: dict[str, Array], new_end: bool
     ) -> None:
-        self._work, self._ensemble, self._new_end = work, warmup.ensemble, new_end
+        self._work, self._sampler, self._new_end = work, sampler, new_end
         self._recorder = Recorder(work.posterior, work.options, quantities)
         self._traces: dict[int, Traces] = {}
+        self._keeper = Keeper(
+            work.folder, work.posterior, work.team, work.options.chains, work.options.keep_mb
+        )
+        self._visited = {index: Rows(np.empty(0)) for index in work.own_chains}
         self._check = targets.FIRST_CHECK if work.options.ess or work.options.calls else None
 
     def begin(self) -> None:
@@ -34,14 +56,10 @@ class Sampling:
         if self._work.options.modes:
             modes = prior_modes(posterior) if team.leads else None
             self._recorder.modes = team.share_rows(posterior.layout, modes)
-        self._ensemble.freeze()
-        for chain in self._ensemble.chains:
-            posterior.forget()
-            chain.settle(chain.state, recording=True)
-            self._traces[chain.index] = Traces(self._recorder, chain.index)
+        self._traces = {index: Traces(self._recorder, index) for index in self._work.own_chains}
 
     def finished(self) -> bool:
-        options, team, draws = self._work.options, self._work.team, self._ensemble.draws
+        options, team, draws = self._work.options, self._work.team, self._sampler.ensemble.draws
         if draws >= options.draws or self._check is None or draws < self._check:
             return draws >= options.draws
         ess = 0.0
@@ -59,20 +77,30 @@ class Sampling:
 
     def status(self) -> Status:
         total = self._work.options.draws
-        return Status("Sampling", self._ensemble.draws, total if total < UNLIMITED else None)
+        return Status(
+            "Sampling", self._sampler.ensemble.draws, total if total < UNLIMITED else None
+        )
 
     def advance(self) -> None:
         end = min(self._work.options.draws, self._check or UNLIMITED)
-        self._ensemble.advance(end - self._ensemble.draws, self._draw)
+        self._sampler.ensemble.advance(end - self._sampler.ensemble.draws, self._draw)
 
     def _draw(self, chain: Chain, _: int) -> None:
         calls = self._work.posterior.calls
-        before, outcomes = calls.total(), chain.draw(self._ensemble.adaptation.gaussian)
-        self._traces[chain.index].record(chain.state, outcomes, calls.total() - before)
+        before = calls.total()
+        state, outcomes = self._sampler.draw(chain)
+        self._traces[chain.index].record(state, outcomes, calls.total() - before)
+        self._keeper.keep(chain.index, self._traces[chain.index].count, state.m)
+        if (mode := self._sampler.mode_of(chain)) is not None:
+            self._visited[chain.index].append(mode)
 
     def save(self) -> list[Entry]:
         prior, recorder = self._work.posterior.prior, self._recorder
         entries = [Entry(f"chain_{k}", traces.save(), prior) for k, traces in self._traces.items()]
+        entries += [
+            Entry(f"chain_{k}", VisitsRecord(v.array), prior) for k, v in self._visited.items()
+        ]
+        entries += self._keeper.save(self._sampler.ensemble.draws)
         shared = Entry("run", SamplingRecord(recorder.columns, recorder.modes, self._check), prior)
         return [*entries, shared] if self._work.team.leads else entries
 
@@ -81,7 +109,8 @@ class Sampling:
         stored = reader.read("run", SamplingRecord, prior)
         self._recorder.modes = stored.modes
         self._check = self._check if self._new_end else stored.check
-        self._ensemble.adaptation.freeze()
+        self._keeper.restore(reader, self._sampler.ensemble.draws)
         for index in self._work.own_chains:
             traces = reader.read(f"chain_{index}", TracesRecord, prior)
             self._traces[index] = Traces(self._recorder, index, traces)
+            self._visited[index] = Rows(reader.read(f"chain_{index}", VisitsRecord, prior).visited)

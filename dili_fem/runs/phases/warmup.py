@@ -1,34 +1,68 @@
-"""Warm-up: the chains start around the MAP point, and adapt the subspace and the step sizes."""
+"""Warm-up: the chains start around a mode, and adapt the subspace and the step sizes to it."""
 
 from dili_fem.runs.ensemble import Ensemble
-from dili_fem.runs.phase import Status, Work
-from dili_fem.runs.phases.map_point import MapPoint
+from dili_fem.runs.mode import laplace_approximations
+from dili_fem.runs.phase import Found, Status, Work
+from dili_fem.samplers.jumps import Atlas
 from dili_fem.storage.checkpoint import Entry, Reader
+from dili_fem.storage.records import numbered
 
 
 class Warmup:
+    """Of several modes, each has its turn, with chains of its own that are kept within it."""
+
     name = account = "warmup"
 
-    def __init__(self, work: Work, found: MapPoint) -> None:
-        self._found = found
-        self.ensemble = Ensemble(work, found.posterior)
+    def __init__(self, work: Work, found: Found, prefix: str = "") -> None:
+        self._work, self._found, self._prefix = work, found, prefix
+        self.ensembles: list[Ensemble] = []
+        self.log_weights: list[float] = []
+        self._atlas: Atlas | None = None
 
     def begin(self) -> None:
-        self.ensemble.start(self._found.mode)
+        self._survey()
+        self._start_next()
+
+    def _survey(self) -> None:
+        team, modes = self._work.team, self._found.modes
+        self.log_weights = team.share([mode.log_weight for mode in modes])
+        if len(self.log_weights) > 1:
+            laplace = laplace_approximations(team, self._found.posterior.layout, modes)
+            self._atlas = Atlas(laplace, self.log_weights)
+
+    def _next(self) -> Ensemble:
+        number, posterior = len(self.ensembles), self._found.posterior
+        self.ensembles.append(Ensemble(self._work, posterior, self._prefix, number, self._atlas))
+        return self.ensembles[-1]
+
+    def _start_next(self) -> None:
+        mode = self._found.modes[len(self.ensembles)] if self._work.team.leads else None
+        self._next().start(mode)
+        if mode and not self._atlas:
+            mode.basis = mode.basis[:0].copy()
 
     def finished(self) -> bool:
-        return self.ensemble.draws >= 0
+        return len(self.ensembles) == len(self.log_weights) and self.ensembles[-1].draws >= 0
 
     def status(self) -> Status:
-        step, adaptation = self.ensemble.step, self.ensemble.adaptation
+        step, adaptation = self.ensembles[-1].step, self.ensembles[-1].adaptation
+        which = f" in mode {len(self.ensembles)} of {len(self.log_weights)}" if self._atlas else ""
         remark = f"LIS rank {adaptation.gaussian.rank}"
-        return Status("Warm-up", step, adaptation.schedule.end, remark)
+        return Status(f"Warm-up{which}", step, adaptation.schedule.end, remark)
 
     def advance(self) -> None:
-        self.ensemble.warm()
+        if self.ensembles[-1].draws < 0:
+            self.ensembles[-1].warm()
+        else:
+            self._start_next()
 
     def save(self) -> list[Entry]:
-        return self.ensemble.save()
+        entries = []
+        for ensemble in self.ensembles:
+            entries += ensemble.save()
+        return entries
 
     def restore(self, reader: Reader) -> None:
-        self.ensemble.restore(reader)
+        self._survey()
+        while reader.has(numbered("subspace", len(self.ensembles))):
+            self._next().restore(reader)

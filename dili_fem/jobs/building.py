@@ -1,0 +1,112 @@
+"""A model's problems for one job: built, tried once, and described."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from dili_fem.bayes.audit import Audited
+from dili_fem.bayes.posterior import Posterior
+from dili_fem.bayes.problem import Problem
+from dili_fem.bayes.protocols import offers
+from dili_fem.diagnostics.estimates import scalars
+from dili_fem.diagnostics.levels import level_name
+from dili_fem.errors import InputError, InputWarning, unknown_name
+from dili_fem.jobs.coarse import coarse_models
+from dili_fem.jobs.models import Model
+from dili_fem.parallel.layout import Array
+from dili_fem.parallel.team import Team
+from dili_fem.runs.ladder import Ladder, coupling
+from dili_fem.runs.options import Options
+from dili_fem.runs.phase import Progress
+from dili_fem.storage.description import Outline, fingerprint, outline_of, probe
+from dili_fem.storage.records import CoarseModel
+
+
+class Built(NamedTuple):
+    """`options` are completed for the problem, and `marks` is its fingerprint."""
+
+    ladder: Ladder
+    options: Options
+    quantities: dict[str, Array]
+    outline: Outline
+    marks: dict[str, Any]
+    coarse: list[CoarseModel]
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.ladder.plain[-1]
+
+
+def build(
+    model: Model, options: Options, team: Team, progress: Progress, stack: ExitStack
+) -> Built:
+    """The coarsest level comes first, so that a fault in it shows soonest. `stack` closes all."""
+    coarser, options = coarse_models(model, options)
+    posteriors, restrictions = list[Posterior](), []
+    for level, version in enumerate([*coarser, model]):
+        which = f" ({level_name(options.coarse or {}, level)})" if version is not model else ""
+        progress(f"Building {model.name}{which}", 0, None, "")
+        problem, notes = _noting_warnings(version, team, shown=version is model)
+        posteriors.append(stack.enter_context(closing(Posterior(problem))))
+        try:
+            restrictions += [coupling(problem, posteriors[-2].problem)] if level else []
+        except InputError as error:
+            name = level_name(options.coarse or {}, level - 1)
+            raise InputError(
+                f"The coarse model ({name}) cannot be coupled to the next finer one. {error}"
+            ) from None
+    ladder = stack.enter_context(closing(Ladder(posteriors, restrictions)))
+
+    posterior = posteriors[-1]
+    state, outline = probe(posterior), outline_of(posterior.problem)
+    outline.problem.warnings = notes
+    marks = fingerprint(posterior, state, outline)
+    if model.code:
+        marks["model file"] = model.code
+    quantities = posterior.quantities(state)
+    shaped = {name: value[None, None] for name, value in quantities.items()}
+    known = dict.fromkeys(["misfit", "omf", *quantities, *scalars(shaped)])
+    if options.ess_of and options.ess_of not in known:
+        raise unknown_name("quantity", options.ess_of, ["misfit", "omf", *quantities])
+    options = options.completed(posterior.layout.size, team.groups)
+    return Built(ladder, options, quantities, outline, marks, _described(posteriors[:-1]))
+
+
+def _noting_warnings(model: Model, team: Team, shown: bool) -> tuple[Problem, list[str]]:
+    """The problem, and what its readers warned of. A coarse version would only repeat that."""
+    notes, show = list[str](), warnings.showwarning
+
+    def note(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        ours = issubclass(category, InputWarning)
+        notes.extend([str(message)] if ours else [])
+        if not ours or (shown and team.world.rank == 0):
+            show(message, category, *place)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", category=InputWarning, append=True)
+        warnings.showwarning = note  # type: ignore[assignment]
+        return model.build(team.comm), list(dict.fromkeys(notes))
+
+
+def _described(posteriors: Sequence[Posterior]) -> list[CoarseModel]:
+    described = list[CoarseModel]()
+    for posterior in posteriors:
+        marks = fingerprint(posterior, probe(posterior), outline_of(posterior.problem))
+        described.append({"unknowns": unknown_count(posterior), "fingerprint": marks})
+    return described
+
+
+def unknown_count(posterior: Posterior) -> int:
+    return min(posterior.prior.white.size, posterior.prior.layout.size)
+
+
+def audit_priors(built: Built) -> None:
+    """Add to the outline how each prior compares with what was asked for."""
+    record = built.outline.problem
+    for name, prior in built.posterior.problem.unknowns.items():
+        for audit in prior.audit() if offers(prior, Audited) else ():
+            label = name if audit.component is None else f"{name}[{audit.component}]"
+            record.priors.append({"name": label, **asdict(audit)})
+            record.warnings += [f"{label}: {audit.warning}"] if audit.warning else []
