@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dili_fem.bayes.checks import finite
+from dili_fem.bayes.derived import DerivedField
 from dili_fem.bayes.misfit import DataMisfit
 from dili_fem.bayes.priors import JointPrior
 from dili_fem.bayes.protocols import (
@@ -48,7 +49,8 @@ class Problem:
     `prior` is one prior, or a dict of independent ones in the order of the forward map's
     unknowns. A quantity is a function of the state and the parameter that returns a UFL form, a
     list of forms, or numbers. `start` is a whole whitened vector, from which the search for the
-    MAP point sets out instead of the prior mean.
+    MAP point sets out instead of the prior mean. `fields` are functions of the state and the
+    parameter whose maps a run makes.
     """
 
     def __init__(
@@ -58,13 +60,16 @@ class Problem:
         likelihood: Likelihood,
         quantities: Mapping[str, Callable[[Any, Any], Any] | Quantity] | None = None,
         start: ArrayLike | None = None,
+        *,
+        fields: Mapping[str, Callable[[Any, Any], Any] | DerivedField] | None = None,
     ) -> None:
         self._set_prior(prior, start)
+        self.fields = dict(fields or {})
         _require("forward", forward, "solve", "jacobian", "adjoint")
         methods = ("misfit", "gradient", "fisher_root", "log_likelihood", "simulate")
         _require("likelihood", likelihood, "values", *methods)
         if offers(forward, Prepares):
-            forward.prepare_for(list(self.unknowns.values()))
+            forward.prepare_for(self.unknowns)
         self.forward: Any = forward
         self.likelihood: Likelihood | None = likelihood
         misfit = DataMisfit(forward, likelihood, self.prior.layout)
@@ -154,6 +159,7 @@ class OpaqueProblem(Problem):
         quantities: Mapping[str, Callable[[Any, Any], Any] | Quantity] | None = None,
     ) -> None:
         self._set_prior(prior, None)
+        self.fields = {}
         self.forward, self.likelihood = misfit, None
         self._set_misfit(misfit, lambda m: m, quantities)
 

@@ -1,6 +1,6 @@
 """What the samplers need from a prior, a forward map and a likelihood, and what more they use."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, Protocol, TypeGuard
@@ -147,7 +147,7 @@ class Timed(Protocol):
 class Prepares(Protocol):
     """A forward map that wants to see the priors before its first solve."""
 
-    def prepare_for(self, priors: Sequence[Prior]) -> None:
+    def prepare_for(self, priors: Mapping[str, Prior]) -> None:
         """Refuse priors that do not fit the unknowns, and set the solvers up at their mean."""
 
 

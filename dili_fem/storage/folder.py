@@ -22,10 +22,13 @@ FORMAT = 2
 DESCRIPTION, PROBLEM, CHECKPOINT = "run.json", "problem.h5", "checkpoint.h5"
 SUMMARY, POSTERIOR, FIELDS, FIELD_DATA = "summary.json", "posterior.nc", "fields.xdmf", "fields.h5"
 REPORT, OVERVIEW = "report.html", "overview.png"
+DERIVED, GIVEN_TRUTH = "derived.h5", "given_truth.h5"
 _FILES = (
     DESCRIPTION,
     PROBLEM,
+    GIVEN_TRUTH,
     CHECKPOINT,
+    DERIVED,
     SUMMARY,
     POSTERIOR,
     FIELDS,
