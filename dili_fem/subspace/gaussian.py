@@ -16,6 +16,7 @@ class Gaussian:
     variances: Array  # D
     centre: Array  # c
     mapped: Array | None = None  # (L Ψ)ᵀ, with which a move in the subspace needs no prior solve
+    stretch: float = 1.0  # the largest ratio of its variance to the Hessian's, in any direction
 
     @classmethod
     def prior(cls, layout: Layout) -> "Gaussian":
