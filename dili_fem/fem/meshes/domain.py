@@ -18,7 +18,9 @@ from dolfinx.mesh import (
     meshtags,
 )
 
+from dili_fem.bayes.protocols import Prior, offers
 from dili_fem.errors import InputError, unknown_name
+from dili_fem.fem.boundary import BoundaryValue
 from dili_fem.fem.meshes.content import UNMESHED
 from dili_fem.parallel.failures import together
 
@@ -151,11 +153,12 @@ class Domain:
         self,
         V: fem.FunctionSpace,
         boundary: str | int,
-        value: float | Sequence[float] | Callable[[np.ndarray], Any],
-    ) -> fem.DirichletBC:
+        value: float | Sequence[float] | Callable[[np.ndarray], Any] | ufl.core.expr.Expr,
+    ) -> fem.DirichletBC | BoundaryValue:
         """Fix functions of `V`, which may be a subspace, on a boundary.
 
-        `value` is a number, a number for each component, or a function of the 3 × n points `x`.
+        `value` is a number, a number for each component, a function of the 3 × n points `x`,
+        or a UFL expression, which may hold the unknowns.
         """
         if not isinstance(V, fem.FunctionSpace):
             raise InputError(f"dirichlet takes a function space first, not a {type(V).__name__}.")
@@ -166,6 +169,8 @@ class Domain:
         space = V.collapse()[0] if is_subspace else V
         if space.ufl_element().is_mixed:
             raise InputError(f"Fix boundary {boundary!r} for each part of a mixed space: V.sub(0).")
+        if isinstance(value, ufl.core.expr.Expr):
+            return BoundaryValue(V, facets, value)
         dofs = fem.locate_dofs_topological((V, space) if is_subspace else V, dim, facets)
         function = fem.Function(space)
         with together(self.mesh.comm):
@@ -214,8 +219,11 @@ def _evaluated(value: Any, x: np.ndarray, size: int, boundary: str | int) -> np.
     """A boundary value at the points `x`, with a row for each of its `size` components."""
     start = f"The value on boundary {boundary!r}"
     wrong = f"{start} must be a number, a number for each component, or a function of x"
-    if isinstance(value, ufl.core.expr.Expr):
-        raise InputError(f"{wrong}, not a {type(value).__name__}.")
+    if offers(value, Prior):
+        raise InputError(
+            f"{start} is a prior. Give the prior to the Problem, and here its unknown, as in "
+            f"`bcs=lambda m: [domain.dirichlet(V, {boundary!r}, m[1])]`."
+        )
     given = value(x) if callable(value) else value
     one_component = 1 if callable(value) else 0  # its number of array dimensions
     if not isinstance(given, tuple | list) and np.ndim(given) <= one_component:

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import GhostMode, create_unit_cube, create_unit_interval, create_unit_square
 
+import dili_fem as dili
 from dili_fem.errors import InputError
 from dili_fem.fem.meshes.domain import Domain
 from dili_fem.fem.meshes.read import read_mesh
@@ -84,7 +85,7 @@ def check_conditions(comm):
         (V, (1, 2, 3), "3 components, but the space has 2"),
         (V, "1", "must be a number"),
         (V, None, "must be a number"),
-        (V, fem.Function(V), "not a Function"),
+        (V, dili.GaussianPrior(comm, [0], [[1]]), "is a prior.*bcs=lambda m"),
         (V, lambda x: x[0, :2], "one value for each point"),
         (V, lambda x: np.where(x[0] + x[1] < 1e-9, np.nan, 1), "not finite"),  # on one rank
         (domain.mesh, 0, "takes a function space"),
