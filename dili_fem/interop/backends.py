@@ -47,13 +47,16 @@ class Dolfinx:
     def __init__(self, space: Any) -> None:
         from dili_fem.fem.fields import OnSpace
 
+        refusal = InputError(
+            "The parameter of a hIPPYlibx model must be a scalar field, of continuous "
+            "Lagrange elements or of one value a cell."
+        )
+        if space.value_shape:
+            raise refusal
         try:
             field = OnSpace(space, 0.0)
         except InputError:
-            raise InputError(
-                "The parameter of a hIPPYlibx model must be a scalar field, of continuous "
-                "Lagrange elements or of one value a cell."
-            ) from None
+            raise refusal from None
         self.layout, self.grid = field.layout, field.grid
         self.dimension = space.mesh.topology.dim
 

@@ -1,17 +1,23 @@
 """A hIPPYlib model's PDE and misfit, as the misfit that the samplers call."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
-from dili_fem.errors import RunError, SolveError
+from dili_fem.errors import SolveError
 from dili_fem.interop.backends import Backend
 from dili_fem.parallel.layout import Array
 
 STATE, PARAMETER, ADJOINT = range(3)
+
+# PETSc's codes for a zero pivot (71, 81), overflow, a failure in MUMPS, and divergence (82, 91).
+_NUMERICAL = (71, 72, 76, 81, 82, 91)
+_NO_SOLUTION = re.compile(r"(not|failed to) converge|diverge[dn]|singular|zero pivot", re.I)
 
 
 class AdaptedMisfit:
@@ -79,11 +85,8 @@ class AdaptedMisfit:
         """DOLFIN and PETSc raise RuntimeError when a solve fails, and a bare KSP raises nothing."""
         try:
             yield
-        except (NotImplementedError, RecursionError, RunError):
-            raise
         except Exception as error:
-            kinds = {kind.__name__ for kind in type(error).__mro__}
-            if not kinds & {"RuntimeError", "ModelConvergenceError"}:
+            if not _is_failed_solve(error):
                 raise
             raise SolveError(_reason(error)) from error
         for name in solvers:
@@ -117,6 +120,19 @@ class AdaptedMisfit:
             return values[0] if single else values
 
         return evaluate
+
+
+def _is_failed_solve(error: Exception) -> bool:
+    """Any other error is a fault, and to reject its proposal would cut the posterior short."""
+    if isinstance(error, PETSc.Error):
+        return error.ierr in _NUMERICAL
+    if any(kind.__name__ == "ModelConvergenceError" for kind in type(error).__mro__):
+        return True
+    if type(error) is not RuntimeError:
+        return False
+    if code := re.search(r"PETSc error code is: (\d+)", str(error)):
+        return int(code[1]) in _NUMERICAL
+    return bool(_NO_SOLUTION.search(_reason(error)))
 
 
 def _reason(error: Exception) -> str:

@@ -58,7 +58,7 @@ class Model:
         fresh.scatter_forward()
         assert np.array_equal(fresh.array, m) and not u.any()
         if self.comm.allreduce(m.max(), MPI.MAX) > 4:
-            raise RuntimeError("***\n*** Error: Unable to solve.\n*** Reason: Too large.\n***")
+            raise RuntimeError("***\n*** Error: Unable to solve.\n*** Reason: It diverged.\n***")
         for _ in range(14):
             u -= (u + u**3 - np.exp(m)) / (1 + 3 * u**2)
         out.array[:] = u * self.free

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 
 import dili_fem as dili
 
@@ -51,8 +52,34 @@ def test_a_prior_whose_matrices_mislead_is_read_from_its_gradient(model):
 
 def test_a_failure_at_the_mean_is_told_in_one_line(model):
     model.prior.mean.array[:] = 5
-    with pytest.raises(dili.InputError, match=r"Unable to solve\. Reason: Too large\.$"):
+    with pytest.raises(dili.InputError, match=r"Unable to solve\. Reason: It diverged\.$"):
         dili.check(dili.from_hippylib(model))
+
+
+@pytest.mark.parametrize(
+    ("error", "rejected"),
+    [
+        (RuntimeError("Newton solver did not converge because maximum iterations reached"), True),
+        (RuntimeError("*** Reason:  Solution failed to converge in 0 iterations"), True),
+        (RuntimeError("*** Reason:  PETSc error code is: 71 (Zero pivot in LU)."), True),
+        (RuntimeError("Factor is exactly singular"), True),
+        (PETSc.Error(91), True),
+        (type("ModelConvergenceError", (Exception,), {})(), True),
+        (RuntimeError("*** Reason:  PETSc error code is: 55 (Out of memory)."), False),
+        (RuntimeError("dictionary changed size during iteration"), False),
+        (RuntimeError("Failed JIT compilation of form"), False),
+        (PETSc.Error(60), False),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_only_a_failed_solve_rejects_a_proposal(model, error, rejected):
+    def fail(*arguments):
+        raise error
+
+    problem = dili.from_hippylib(model)
+    model.solveFwd = fail
+    with pytest.raises(dili.SolveError if rejected else type(error)):
+        problem.misfit.value(problem.prior.mean)
 
 
 def test_a_missing_method_is_no_failed_solve(model):
