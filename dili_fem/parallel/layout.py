@@ -48,9 +48,7 @@ class Layout:
         parts = comm.gather(points)
         places = None
         if parts is not None:
-            everywhere = np.concatenate(parts)
-            tolerance = 1e-11 * np.ptp(everywhere, axis=0).max() + 1e-14 * np.abs(everywhere).max()
-            order = np.lexsort([_levels(axis, tolerance) for axis in everywhere.T])
+            order = _sorted(np.concatenate(parts))
             places = np.split(np.argsort(order), np.cumsum([len(p) for p in parts])[:-1])
         return cls(comm, comm.scatter(places))
 
@@ -93,6 +91,23 @@ class Layout:
     @cached_property
     def _order(self) -> Indices:
         return np.concatenate(self.comm.gather(self.indices) or [self.indices[:0]])
+
+
+def _sorted(points: Array) -> Indices:
+    """The order of the points, whatever their round-off and the order in which they are given.
+
+    Stored runs rest on the first tolerance. It cannot tell apart the points of cells that are
+    tiny beside their distance from the origin, or beside the longest side of the domain.
+    """
+    extents, reaches = np.ptp(points, axis=0), np.abs(points).max(axis=0)
+    tolerance = 1e-11 * extents.max() + 1e-14 * reaches.max()
+    levels = np.array([_levels(axis, tolerance) for axis in points.T])
+    order, round_off = np.lexsort(levels), 8 * np.spacing(reaches)
+    tied = np.flatnonzero((np.diff(levels[:, order]) == 0).all(axis=0))
+    if (np.abs(points[order[tied]] - points[order[tied + 1]]) <= round_off).all():
+        return order
+    finer = [_levels(*axis) for axis in zip(points.T, round_off, strict=True)]
+    return np.lexsort([*points.T, *finer])
 
 
 def _levels(values: Array, tolerance: float) -> Indices:

@@ -33,6 +33,26 @@ def test_noise_and_canonical_order_ignore_the_storage_order(seed, size):
     assert np.array_equal(layout.scatter(plain), plain[order])
 
 
+@pytest.mark.parametrize(
+    ("origin", "steps"),
+    [(0.0, (1, 1)), (5e6, (1e-3, 1e-3)), (5e6, (2e-8, 2e-8)), (5e6, (1, 2e-8)), (0, (1e5, 1e-7))],
+)
+def test_canonical_order_ignores_units_and_origin(origin, steps):
+    generator = np.random.default_rng(SEED)
+    order = generator.permutation(400)
+    points = origin + np.column_stack([order % 20, order // 20]) * steps
+    points += np.spacing(points) * generator.integers(-2, 3, points.shape)
+    assert np.array_equal(Layout.from_points(MPI.COMM_SELF, points).indices, order)
+
+
+def test_crowded_points_have_one_order():
+    generator = np.random.default_rng(SEED)
+    points = np.unique(5e6 + 1e-6 * generator.random((2000, 2)), axis=0)
+    first, second = (generator.permutation(len(points)) for _ in range(2))
+    places = [Layout.from_points(MPI.COMM_SELF, points[order]).indices for order in (first, second)]
+    assert np.array_equal(places[0][np.argsort(first)], places[1][np.argsort(second)])
+
+
 @pytest.mark.ranks(1, 3)
 def test_bases_match_dense_algebra(comm):
     layout, generator = Layout.split(comm, 11), np.random.default_rng(0)
