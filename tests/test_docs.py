@@ -1,16 +1,17 @@
 """The manual's code runs, its links lead somewhere, and its reference is whole."""
 
 import re
+import sys
 from dataclasses import fields
 
 import pytest
 
 import dili_fem as dili
 from dili_fem.runs.options import Options
-from support import ROOT
+from support import ROOT, launch
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-ELSEWHERE = ("hippylib.md",)  # run by tests/interop, where hIPPYlib is installed
+ELSEWHERE = ("hippylib.md", "tutorial.md")  # run by tests/interop, and block by block below
 
 
 def blocks(page, language):
@@ -32,6 +33,18 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     namespace = {"__file__": str(tmp_path / "plate/model.py")}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), namespace)
+
+
+def test_each_block_of_the_tutorial_runs_alone(tmp_path):
+    page = ROOT / "docs/tutorial.md"
+    model, *scripts = blocks(page, "python")
+    (tmp_path / "plate").mkdir()
+    (tmp_path / "plate/temperatures.csv").write_text(blocks(page, "csv")[0])
+    (tmp_path / "plate/model.py").write_text(model)
+    for arguments in (["plate/model.py"], *(["-c", script] for script in scripts)):
+        done = launch([sys.executable, *arguments], cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    assert (tmp_path / "out/plate-from-python/summary.json").exists()
 
 
 def test_links_lead_to_files_and_headings():
