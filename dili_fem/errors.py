@@ -38,6 +38,13 @@ def describe(error: BaseException) -> str:
     if isinstance(error, SyntaxError):
         return "".join(traceback.format_exception_only(error)).strip()
     message = f"{type(error).__name__}: {error}"
+    if isinstance(error, MemoryError):
+        cause = f" ({error})" if str(error) else ""
+        message = f"Out of memory{cause}. Use a coarser mesh, fewer chains, or more nodes."
+    if isinstance(error, SystemExit):
+        if isinstance(error.code, str):
+            return error.code
+        message = f"One rank left through sys.exit({error.code!r}), and the others did not."
     if frame := users_frame(error):
         return f"{message}\n  at {frame.filename}, line {frame.lineno}:\n    {frame.line}"
     return message

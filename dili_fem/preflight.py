@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import NoReturn
 
 from dili_fem.errors import RunError
+from dili_fem.leaving import before_starting_petsc, watch_exit
 
 # The variables in which a launcher gives each process the size of the job and its place in it.
 _LAUNCHERS = {
@@ -49,7 +50,9 @@ def require_petsc() -> None:
     try:
         if "OMPI_COMM_WORLD_SIZE" in os.environ and "mpi4py.MPI" not in sys.modules:
             _start_under_open_mpi()
-        _, petsc, _ = map(_require, ("mpi4py.MPI", "petsc4py.PETSc", "slepc4py.SLEPc"))
+        _require("mpi4py.MPI")
+        before_starting_petsc()
+        petsc, _ = map(_require, ("petsc4py.PETSc", "slepc4py.SLEPc"))
     except RunError as error:
         _refuse_once(str(error))
     if (scalar := petsc.ScalarType.__name__) != "float64":
@@ -119,3 +122,7 @@ def _require(module: str) -> ModuleType:
         reason = str(error).partition("\n")[0]
         package = module.partition(".")[0]
         raise RunError(f"{package} cannot be imported ({reason}). {_INSTALL}") from None
+
+
+if _launcher():  # here, since `import dili_fem` may be all that a failing rank gets to
+    watch_exit()

@@ -10,11 +10,13 @@ from contextlib import contextmanager
 from typing import Any
 
 from dili_fem.errors import InputError, InputWarning, RunError, describe, users_frame
+from dili_fem.leaving import stop_watching
 from dili_fem.preflight import require_one_job, require_petsc
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 done, 2 bad input, 1 any other failure."""
+    stop_watching()
     try:
         require_petsc()
         from mpi4py import MPI
@@ -32,7 +34,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with all_or_abort(world, _show), _plain_warnings(world.rank == 0):
             parse(sys.argv[1:] if arguments is None else arguments)()
-    except (Exception, KeyboardInterrupt) as error:
+    except BaseException as error:
+        leaves = isinstance(error, SystemExit) and not isinstance(error.code, str)
+        if world.allreduce(leaves, MPI.LAND):  # as after --help
+            raise
         if world.rank == 0:
             _show(error)
         world.Barrier()  # mpiexec may end the job as soon as one rank leaves with a failure
@@ -42,7 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _show(error: BaseException) -> None:
     """One message, with a traceback only for a fault of our own, or if DILI_TRACEBACK is set."""
-    understood = isinstance(error, InputError | RunError | KeyboardInterrupt) or users_frame(error)
+    expected = InputError | RunError | KeyboardInterrupt | MemoryError | SystemExit
+    understood = isinstance(error, expected) or users_frame(error)
     if not understood or os.environ.get("DILI_TRACEBACK"):
         traceback.print_exception(error)
     print(f"Error: {describe(error)}", file=sys.stderr, flush=True)

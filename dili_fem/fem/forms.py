@@ -1,6 +1,8 @@
 """UFL forms, compiled once and with one quadrature rule for all their derivatives."""
 
 import sys
+from collections import defaultdict
+from collections.abc import Hashable
 from functools import singledispatchmethod
 from typing import Any
 
@@ -10,14 +12,18 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.classes import Condition, MaxValue, MinValue
+from ufl.classes import Condition, MaxValue, MinValue, RealValue
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.utils.sorting import canonicalize_metadata
 
 from dili_fem.errors import InputError
+from dili_fem.fem.submeshes import entity_maps
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.garbage import sweep_now_and_then
+from dili_fem.parallel.sameness import require_same
 from dili_fem.preflight import require_compiler
 
 
@@ -35,11 +41,31 @@ def checked(name: str, form: Any, arguments: int) -> ufl.Form:
     if not _is_linear_in(form, arguments):
         rule = "be linear in the test function p" if arguments else "hold no test or trial function"
         raise InputError(f"{name} must {rule}.")
-    integrals = []
+    degrees = defaultdict[Hashable, int](int)
     for integral in form.integrals():
-        metadata = {"quadrature_degree": estimate_total_polynomial_degree(integral)}
-        integrals.append(integral.reconstruct(metadata=metadata | integral.metadata()))
-    return ufl.Form(integrals)
+        degrees[_group(integral)] = max(degrees[_group(integral)], _degree(integral))
+    return ufl.Form(
+        [
+            part.reconstruct(
+                metadata=part.metadata() | {"quadrature_degree": degrees[_group(part)]}
+            )
+            for part in form.integrals()
+        ]
+    )
+
+
+def _group(integral: ufl.Integral) -> Hashable:
+    """DOLFINx sums the integrands over one measure, and takes one rule for the sum."""
+    where = (integral.ufl_domain(), integral.integral_type(), integral.subdomain_id())
+    return (*where, canonicalize_metadata(integral.metadata()))
+
+
+def _degree(integral: ufl.Integral) -> int:
+    """The given degree, or else DOLFINx's: that of the integrand and of the cell's Jacobian."""
+    if (given := integral.metadata().get("quadrature_degree", -1)) >= 0:
+        return int(given)
+    _, of_jacobian = compute_integrand_scaling_factor(integral)
+    return int(np.max(np.add(estimate_total_polynomial_degree(integral), of_jacobian)))
 
 
 def _is_linear_in(form: ufl.Form, count: int) -> bool:
@@ -95,11 +121,32 @@ def compiled(form: ufl.Form | None) -> fem.Form | None:
     domain = form.ufl_domains()[0]
     comm = domain.ufl_cargo().comm
     sweep_now_and_then(comm, domain)
+    if comm.size > 1:
+        require_same(comm, _ingredients(form))
+    maps = entity_maps(form)
     on_root(comm, lambda: _fill_cache(form))
-    return fem.form(form)
+    return fem.form(form, entity_maps=maps) if maps else fem.form(form)
 
 
-def _fill_cache(form: ufl.Form) -> None:
+def _ingredients(form: ufl.Form) -> dict[str, Any]:
+    """Not its signature, which can depend on how many other objects a rank has made."""
+    nodes = [node for part in form.integrals() for node in unique_pre_traversal(part.integrand())]
+    numbers = sorted({float(node) for node in nodes if isinstance(node, RealValue)})
+    return {
+        "the operators of a form": sorted({type(node).__name__ for node in nodes}),
+        "the measures of a form": sorted({str(_group(part)[1:]) for part in form.integrals()}),
+        **{f"a form's number {i}": number for i, number in enumerate(numbers)},
+        **{f"a form's Constant {i}": constant.value for i, constant in enumerate(form.constants())},
+    }
+
+
+def compiled_expression(comm: MPI.Comm, expression: Any, points: np.ndarray) -> fem.Expression:
+    """A UFL expression, for evaluation at these points of the reference cell."""
+    on_root(comm, lambda: _fill_cache((expression, points)))
+    return fem.Expression(expression, points, comm=comm)
+
+
+def _fill_cache(form: Any) -> None:
     """DOLFINx would tell the other ranks that the compilation failed, but not why."""
     try:
         jit.ffcx_jit(MPI.COMM_SELF, form, {"scalar_type": np.float64})

@@ -6,7 +6,7 @@ import os
 import sys
 import types
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from dili_fem.bayes.problem import Problem
 from dili_fem.errors import InputError, RunError, describe, unknown_name
+from dili_fem.jobs.agreement import require_same_model, require_same_problem
 from dili_fem.jobs.settings import as_json, converted, parameters
 from dili_fem.parallel.compiling import guard_compilation
 from dili_fem.preflight import require_dolfinx
@@ -90,23 +91,26 @@ class Model:
     @property
     def settings(self) -> dict[str, Any]:
         """All of them, defaults included, as JSON values."""
-        return as_json(
-            {name: p.default for name, p in parameters(self.function).items()} | self.given
-        )
+        return as_json(self._values)
 
     def refuse_other_settings(self, stored: Mapping[str, Any]) -> None:
         """Of numbers and words only: a file may have moved."""
-        values = {name: p.default for name, p in parameters(self.function).items()} | self.given
-        for name, value in values.items():
+        for name, value in self._values.items():
             plain = isinstance(value, int | float | str | None) and not os.path.exists(str(value))  # noqa: PTH110
             if plain and name in stored and stored[name] != strict(value):
                 raise InputError(
                     f"This run began with {name} = {stored[name]}, so it cannot go on with {value}."
                 )
 
-    def build(self, comm: MPI.Comm) -> Problem:
-        with _blaming_the_model():
-            problem = self.function(comm, **self.given)
+    def build(self, comm: MPI.Comm, world: MPI.Comm | None = None) -> Problem:
+        """The problem on `comm`. It must be the same in every group of `world`, which all build."""
+        world = world or comm
+        require_same_model(world, self.code, self._values)
+        try:
+            with _blaming_the_model(), _within_memory():
+                problem = self.function(comm, **self.given)
+        except MemoryError as error:
+            raise InputError(self._too_large(error)) from error
         if not isinstance(problem, Problem):
             raise InputError(f"`build` must return a dili.Problem, not a {type(problem).__name__}.")
         if MPI.Comm.Compare(problem.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
@@ -114,7 +118,21 @@ class Model:
                 f"The problem is on {problem.comm.size} rank(s), but its group has {comm.size}. "
                 "Build the mesh and the prior on the communicator that `build` is given."
             )
+        require_same_problem(world, problem)
         return problem
+
+    @property
+    def _values(self) -> dict[str, Any]:
+        return {name: p.default for name, p in parameters(self.function).items()} | self.given
+
+    def _too_large(self, error: MemoryError) -> str:
+        """Names the numbers among the settings: those that were given, if any were."""
+        numbers = {k: v for k, v in self._values.items() if type(v) in (int, float)}
+        named = {k: v for k, v in numbers.items() if k in self.given} or numbers
+        settings = ", ".join(f"{name}={value}" for name, value in named.items())
+        model = f"With {settings}, the model" if settings else "The model"
+        cause = f" ({error})" if str(error) else ""
+        return f"{model} does not fit in memory{cause}. Make it smaller, or use more nodes."
 
 
 def model_name(path: Path) -> str:
@@ -159,6 +177,14 @@ def _import_from(folder: Path) -> None:
         sys.path[:] = [entry for entry in sys.path if entry not in _ADDED_TO_PATH]
         _ADDED_TO_PATH[:] = dict.fromkeys([str(folder), *_ADDED_TO_PATH])
         sys.path += _ADDED_TO_PATH
+
+
+def _within_memory() -> AbstractContextManager[None]:
+    if sys.modules.get("dolfinx") is None:
+        return nullcontext()
+    from dili_fem.fem.sizes import refusing_huge_meshes
+
+    return refusing_huge_meshes()
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Errors that reach every rank, so that none is left waiting."""
 
-import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
@@ -10,9 +9,12 @@ from contextvars import ContextVar
 from mpi4py import MPI
 
 from dili_fem.errors import InputError, RunError, describe
+from dili_fem.leaving import PATIENCE, end_job, end_without, has_left, status_of, watch_exit
 
-_PATIENCE = 4.0  # seconds that a failed rank waits for the others to fail too
 _guarded = ContextVar("guarded", default=False)
+
+if MPI.Is_initialized() and MPI.COMM_WORLD.size > 1:
+    watch_exit()
 
 
 @contextmanager
@@ -50,6 +52,8 @@ def world_ranks(comm: MPI.Comm) -> tuple[int, ...]:
 
 def exit_status(error: BaseException) -> int:
     """2 for bad input and 1 for any other failure."""
+    if isinstance(error, SystemExit):
+        return status_of(error) or 1
     return 2 if isinstance(error, InputError) else 1
 
 
@@ -75,11 +79,11 @@ def all_or_abort(
     if comm.size == 1 or _guarded.get():
         yield
         return
-    private, token = comm.Dup(), _guarded.set(True)
+    private, token = _once_all_are_here(comm), _guarded.set(True)
     try:
         yield
-    except (Exception, KeyboardInterrupt) as error:
-        if not completes(private.Ibarrier(), _PATIENCE):
+    except BaseException as error:
+        if not completes(private.Ibarrier(), PATIENCE):
             _abort(private, error, show)
         raise
     finally:
@@ -87,13 +91,21 @@ def all_or_abort(
         private.Free()
 
 
+def _once_all_are_here(comm: MPI.Comm) -> MPI.Comm:
+    """A duplicate of `comm`. If any of its ranks has left, one that is here is next to it."""
+    private, arrival = comm.Idup()
+    while not completes(arrival, PATIENCE):
+        neighbour = world_ranks(comm)[(comm.rank + 1) % comm.size]
+        if has_left(neighbour) and not completes(arrival, 1.0):
+            end_without(f"Rank {neighbour}")
+    return private
+
+
 def _abort(comm: MPI.Comm, error: BaseException, show: Callable[[BaseException], None]) -> None:
     for rank in range(comm.rank + 1, comm.size):
         comm.Isend(b"", dest=rank)
     time.sleep(0.5)
     if any(comm.Iprobe() for _ in range(100)):  # a lower rank has failed too, and will speak
-        time.sleep(2 * _PATIENCE)
+        time.sleep(2 * PATIENCE)
     show(error)
-    sys.stderr.flush()
-    time.sleep(0.2)  # mpiexec drops output that is still on its way
-    comm.Abort(exit_status(error))
+    end_job(exit_status(error))

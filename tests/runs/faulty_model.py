@@ -1,6 +1,7 @@
 """A model that fails on request."""
 
 import math
+import sys
 
 import numpy as np
 
@@ -35,6 +36,8 @@ class Faulty:
 def build(comm, fault: str = "none"):
     if fault == "build" and comm.rank == comm.size - 1:
         raise KeyError("a fault in the model")
+    if fault == "exit" and comm.rank == 0:
+        sys.exit("survey.csv is missing")
     prior = dili.GaussianPrior(comm, 0.0, np.eye(2))
     return dili.Problem(
         prior, Faulty(comm, fault), dili.GaussianNoise([1.0], 1.0), {"first": lambda u, m: m[0]}

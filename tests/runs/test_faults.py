@@ -55,6 +55,13 @@ def test_an_exception_ends_all_ranks_with_the_users_line(tmp_path, fault, status
     assert "Traceback" not in done.stderr
 
 
+def test_an_exit_on_one_rank_ends_all_with_its_message(tmp_path):
+    done = dili_command("run", MODEL, "--set", "fault=exit", "--out", tmp_path, ranks=2, timeout=90)
+    assert done.returncode == 1
+    assert done.stderr.count("survey.csv is missing") == 1
+    assert "Traceback" not in done.stderr
+
+
 @pytest.mark.ranks(2)
 def test_a_full_disk_leaves_the_last_checkpoint_whole(comm, folder, monkeypatch):
     dili.sample(MODEL, out=folder, warmup=10, draws=10, groups=comm.size, progress=False)
