@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from dili_fem.diagnostics.estimates import bulk_ess, scalars
+from dili_fem.diagnostics.estimates import bulk_ess, scalars, tail_ess
+from dili_fem.diagnostics.verdict import TAIL_SHARE, needed_ess
 from dili_fem.parallel.layout import Array
 from dili_fem.runs.options import Options
 
@@ -12,12 +13,20 @@ FIRST_CHECK = 50  # draws
 
 
 def least_ess(draws: dict[str, Array], options: Options) -> float:
-    """The ESS that the target applies to: of all, if the chosen quantity is constant or NaN."""
+    """The ESS that the target applies to: of all, if the chosen quantity is constant or NaN.
+
+    Once the bulk has reached the target, the tails must have what the verdict asks of them.
+    """
     flat = scalars(draws)
     chosen = scalars({options.ess_of: (draws | flat)[options.ess_of]}) if options.ess_of else {}
     for group in (chosen, flat):
         if known := [ess for ess in map(bulk_ess, group.values()) if np.isfinite(ess)]:
-            return min(known)
+            target, least = options.ess or math.inf, min(known)
+            if least < target:
+                return least
+            tails = [ess for ess in map(tail_ess, group.values()) if np.isfinite(ess)]
+            needed = math.ceil(TAIL_SHARE * min(target, needed_ess(options.chains)))
+            return min(least, target * min(tails, default=math.inf) / needed)
     return 0.0
 
 

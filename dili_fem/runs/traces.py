@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dili_fem.bayes.posterior import Posterior, State
+from dili_fem.diagnostics.places import recorded_entries
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
 from dili_fem.runs.options import Options
@@ -13,7 +14,6 @@ from dili_fem.samplers.move import Outcome
 from dili_fem.storage.records import Columns, TracesRecord
 from dili_fem.subspace.modes import TRACED
 
-_FIELD_VALUES = 50
 _MOST_RESERVED = 2**23  # numbers in one table
 _PER_DATUM_BUDGET = 10**7  # data × draws × chains; beyond it, predictions are thinned
 
@@ -51,7 +51,7 @@ class Recorder:
     ) -> None:
         self.posterior, self.options = posterior, options
         layout = posterior.prior.layout
-        places = np.unique(np.linspace(0, layout.size - 1, _FIELD_VALUES).round())
+        places = recorded_entries(layout.size)
         self._count = len(places)
         self._entries = np.flatnonzero(np.isin(layout.indices, places))
         self._slots = np.searchsorted(places, layout.indices[self._entries])
@@ -82,6 +82,20 @@ class Recorder:
         ), along
 
 
+def _stats_row(calls: int, outcomes: Sequence[Outcome]) -> list[float]:
+    """The calls, three columns for each move, whether any diverged, and the last energy."""
+    moves = [value for o in outcomes for value in (o.probability, o.accepted, o.failed)]
+    energies = [o.energy for o in outcomes if not np.isnan(o.energy)] or [np.nan]
+    return [calls, *moves, any(o.diverged for o in outcomes), energies[-1]]
+
+
+def _widened(stats: Array) -> Array:
+    """Format 1 lacks the last two columns."""
+    if len(stats) and stats.shape[1] % 3 == 1:
+        return np.pad(stats, ((0, 0), (0, 2)), constant_values=np.nan)
+    return stats
+
+
 class Traces:
     """One chain's record. Its group's rank 0 holds the tables; fields stay distributed."""
 
@@ -96,7 +110,7 @@ class Traces:
         self.count, self._stride = stored.count, stored.stride
         self.trace, self._stats, self._data = (
             Rows(table, recorder.options.draws)
-            for table in (stored.trace, stored.stats, stored.data)
+            for table in (stored.trace, _widened(stored.stats), stored.data)
         )
         self._samples, self._mode_sums = Rows(stored.samples), stored.mode_sums
         self._mean, self._squares = stored.mean, stored.squares
@@ -106,7 +120,7 @@ class Traces:
         row, along = recorder.measure(state)
         if recorder.posterior.layout.comm.rank == 0:
             self.trace.append(row)
-            self._stats.append([calls, *(value for outcome in outcomes for value in outcome)])
+            self._stats.append(_stats_row(calls, outcomes))
             self._record_data(state.predicted)
         if len(along):
             self._mode_sums[:3] += [

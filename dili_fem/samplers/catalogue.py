@@ -119,7 +119,13 @@ def _single(operators: Callable[[Array, StepSizes], Operators], target: float) -
 # A rejection reverses the momentum, and rejections cluster at stiff spots. A lower target gives
 # the autocorrelation a long tail, which costs more than the longer steps save.
 _HAMILTONIAN = Move(
-    hamiltonian.propose, "leapfrog", 0.9, largest=3.0, uses_gradient=True, retry=hamiltonian.retry
+    hamiltonian.propose,
+    "leapfrog",
+    0.9,
+    largest=3.0,
+    uses_gradient=True,
+    retry=hamiltonian.retry,
+    hamiltonian=True,
 )
 
 SAMPLERS = {

@@ -6,14 +6,13 @@ from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.errors import SolveError
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
-from dili_fem.samplers.move import StepSizes, log_chance_of_retry
+from dili_fem.samplers.move import DIVERGED, StepSizes, energy, log_chance_of_retry
 from dili_fem.subspace.gaussian import Gaussian
 
 _ANGLE = 1.9  # of a trajectory; at π/2 a Gaussian draw is independent, and beyond it antithetic
 _JITTER = 0.2
 _PERSISTENCE = 0.5  # of the momentum; more would speed the means up, but slow the variances down
 _MOST_STEPS = 40
-_DIVERGED = 1000.0  # the range of the misfit along a trajectory beyond which it is abandoned
 _SHORTER = 2, 16  # a second try's steps are shorter by a factor in this range, log-uniformly
 
 
@@ -71,7 +70,7 @@ def _trajectory(
     between two half kicks from the force that the Gaussian misses. The code holds the velocity
     `q = Σ^½ p`, so that a step takes one product with `Ψ` and one with `Ψᵀ`.
     """
-    energy = posterior.omf(state) + 0.5 * gaussian.layout.dot(momentum, momentum)
+    before = energy(posterior, state, momentum)
     centre = gaussian.centre @ gaussian.basis
     velocity = gaussian.power(momentum, 0.5) - 0.5 * h * _force(posterior, gaussian, state)
     lowest = highest = state.misfit
@@ -79,13 +78,13 @@ def _trajectory(
         offset = state.v - centre
         state = posterior.evaluate(centre + math.cos(h) * offset + math.sin(h) * velocity)
         lowest, highest = min(lowest, state.misfit), max(highest, state.misfit)
-        if highest - lowest > _DIVERGED:  # the same test holds for the reversed trajectory
+        if highest - lowest > DIVERGED:  # the same test holds for the reversed trajectory
             return state, -math.inf
         kick = (h if step < steps else 0.5 * h) * _force(posterior, gaussian, state)
         velocity = math.cos(h) * velocity - math.sin(h) * offset - kick
 
     state.momentum = momentum = gaussian.power(velocity, -0.5)
-    return state, energy - posterior.omf(state) - 0.5 * gaussian.layout.dot(momentum, momentum)
+    return state, before - energy(posterior, state, momentum)
 
 
 def _force(posterior: Posterior, gaussian: Gaussian, state: State) -> Array:

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.errors import SolveError
+from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
 from dili_fem.subspace.gaussian import Gaussian
 
 type StepSizes = Mapping[str, float]
 type Propose = Callable[[Posterior, Gaussian, State, StepSizes, Stream], tuple[State, float]]
 
+DIVERGED = 1000.0  # the energy error of a divergent trajectory, as in Stan
 _HOPELESS = 0.01  # the acceptance probability below which a move may try again
 
 
@@ -22,6 +24,8 @@ class Outcome(NamedTuple):
     probability: float  # of the first proposal
     accepted: bool
     failed: bool  # the model had no solution at the proposal
+    diverged: bool = False  # the first trajectory's energy error was out of all proportion
+    energy: float = math.nan  # the Hamiltonian after the move, if it has one
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Move:
     uses_gradient: bool = False
     warmup_only: bool = False
     retry: Propose | None = None  # its ratio includes `log_chance_of_retry` from its own end
+    hamiltonian: bool = False  # it leaves a momentum in the state, accepted or not
 
     def __call__(
         self,
@@ -61,7 +66,17 @@ class Move:
             proposal, second = attempt(self.retry)
             accepted = stream.uniform() < _probability(second - log_chance_of_retry(log_ratio))
         outcome = Outcome(probability, accepted, math.isnan(log_ratio))
-        return proposal if accepted else state, outcome
+        state = proposal if accepted else state
+        if self.hamiltonian and state.momentum is not None:
+            total = energy(posterior, state, state.momentum)
+            outcome = outcome._replace(diverged=log_ratio < -DIVERGED, energy=total)
+        return state, outcome
+
+
+def energy(posterior: Posterior, state: State, momentum: Array) -> float:
+    """The Hamiltonian `η + ½‖v‖² + ½‖p‖²`."""
+    squares = posterior.layout.sum([state.v @ state.v + momentum @ momentum])
+    return state.misfit + 0.5 * float(squares[0])
 
 
 def log_chance_of_retry(log_ratio: float) -> float:

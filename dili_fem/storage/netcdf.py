@@ -35,9 +35,12 @@ def posterior_tree(record: Record) -> xr.DataTree:
     sample_stats = {
         "lp": -record.draws["omf"],
         "acceptance_rate": stats["probability"].mean(axis=2),
-        "diverging": stats["failed"].any(axis=2),
+        "diverging": stats["diverged"] == 1,
+        "solve_failed": stats["failed"].any(axis=2),
         "model_calls": stats["calls"].astype(int),
     }
+    if np.isfinite(stats["energy"]).any():
+        sample_stats["energy"] = stats["energy"]
     groups = {
         "posterior": xr.Dataset(variables, coordinates),
         "sample_stats": xr.Dataset({k: (_SAMPLE, v) for k, v in sample_stats.items()}, sample),
@@ -48,6 +51,9 @@ def posterior_tree(record: Record) -> xr.DataTree:
         for title, name in _PER_DATUM.items():
             values = {"y": ((*_SAMPLE, "datum"), kept[name])}
             groups[title] = xr.Dataset(values, sample | datum | {"draw": kept["draw"]})
+        if len(kept["draw"]) < record.count:
+            # `az.loo` would divide the ESS of all draws by the number of these.
+            groups["thinned_log_likelihood"] = groups.pop("log_likelihood")
         places = {
             k: (("datum", "axis")[: v.ndim], v) for k, v in record.data.items() if k != "values"
         }

@@ -18,10 +18,12 @@ def test_arviz_reads_the_posterior(comm, tmp_path):
     assert summary["warnings"] == []
     table = az.summary(tree, var_names=["total", "pair"], round_to="none")
     for name in ("total", "pair[1]"):
-        ours = [summary["quantities"][name][key] for key in ("mean", "sd", "mcse", "ess", "r_hat")]
-        assert ours == pytest.approx(
-            list(table.loc[name, ["mean", "sd", "mcse_mean", "ess_bulk", "r_hat"]])
-        )
+        ours, theirs = summary["quantities"][name], table.loc[name]
+        for key in ("mean", "sd", "r_hat"):
+            assert ours[key] == pytest.approx(theirs[key])
+        assert 0.5 < ours["ess"] / theirs["ess_bulk"] < 1 + 1e-9
+        assert 0.7 < theirs["mcse_mean"] / ours["mcse"] < 1 + 1e-9
+    assert (az.bfmi(tree)["energy"] > 0.3).all()
     assert np.isfinite(az.loo(tree).elpd)
     az.plot_trace(tree, var_names=["total"], backend="none")
 
@@ -39,7 +41,9 @@ def test_arviz_reads_the_posterior(comm, tmp_path):
 def test_bounds_on_storage_thin_and_warn(comm, monkeypatch):
     monkeypatch.setattr(traces, "_PER_DATUM_BUDGET", 0)
     result = dili.sample(bent(comm), warmup=40, draws=250, chains=1, lis_storage=6, progress=False)
-    kept = result.data.log_likelihood["y"]
+    with pytest.raises(TypeError, match="log likelihood"):
+        az.loo(result.data)
+    kept = result.data.thinned_log_likelihood["y"]
     assert list(kept.draw) == list(range(0, 250, 4))
     constant = kept.sum("datum") + result.data.posterior["misfit"].sel(draw=kept.draw)
     assert np.ptp(constant.values) < 1e-10

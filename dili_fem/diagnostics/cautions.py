@@ -1,0 +1,70 @@
+"""The warnings of a run, other than the verdict and the fit."""
+
+import numpy as np
+
+from dili_fem.diagnostics.estimates import pareto_k, scalars
+from dili_fem.storage.record import Record
+
+_COMMON = 0.01  # of the proposals: a share of failures or divergences that deserves a word
+_HEAVY = 0.5  # the Pareto k from which a variance, and so a Monte Carlo error, does not exist
+_NAMED = 3
+
+
+def search_warnings(record: Record) -> list[str]:
+    warnings, mode, storage = [], record.mode, record.options["lis_storage"]
+    if (ended := record.run.ended) != "finished":
+        cause = f"was stopped ({ended})" if ended else "is still going, or was killed"
+        warnings.append(f"The run {cause} before its end. `dili resume` continues it.")
+    if mode and mode.distance > 0.01:
+        warnings.append(
+            f"The search for the MAP point ended about {mode.distance:.2g} posterior deviations "
+            "from it. Samples are exact all the same. Test the gradient with `dili check`."
+        )
+    cut = record.subspace.largest_cut if record.subspace else 0.0
+    if mode and len(mode.eigenvalues) == storage < record.description["unknowns"]:
+        cut = max(cut, mode.eigenvalues[-1])
+    if cut:
+        warnings.append(
+            f"The bound of {storage} stored vectors cut the Hessian's spectrum at {cut:.2g}. "
+            "Samples are exact all the same, but may mix more slowly: raise --lis-storage."
+        )
+    return warnings
+
+
+def sampling_warnings(record: Record) -> list[str]:
+    return [*_proposal_warnings(record), *_draw_warnings(record)] if record.count else []
+
+
+def _proposal_warnings(record: Record) -> list[str]:
+    warnings = []
+    if (share := record.stats["failed"].mean()) > _COMMON:
+        warnings.append(
+            f"The model's solve failed for {share:.1%} of the proposals, which were rejected. The "
+            "samples leave out the parameters at which it fails."
+        )
+    diverged = record.stats["diverged"]
+    known = diverged[~np.isnan(diverged)]
+    if known.sum() > max(2, _COMMON * known.size):
+        warnings.append(
+            f"{known.mean():.1%} of the trajectories diverged: the posterior has places too stiff "
+            "for the step size, which the chains may visit too rarely. Run again with a longer "
+            "--warmup and more --hessians, and test the gradient with `dili check`. If they stay, "
+            "compare the means with those of --sampler mgli-langevin."
+        )
+    return warnings
+
+
+def _draw_warnings(record: Record) -> list[str]:
+    warnings, quantities = [], record.quantities
+    if broken := [name for name, draws in quantities.items() if not np.isfinite(draws).all()]:
+        warnings.append(f"Some draws are not finite for: {', '.join(broken)}.")
+    shapes = {name: pareto_k(draws) for name, draws in scalars(quantities).items()}
+    heavy = sorted((name for name in shapes if shapes[name] > _HEAVY), key=lambda k: -shapes[k])
+    if heavy:
+        named = ", ".join(f"{name} (Pareto k {shapes[name]:.2f})" for name in heavy[:_NAMED])
+        more = f" and {len(heavy) - _NAMED} more" if len(heavy) > _NAMED else ""
+        warnings.append(
+            f"Heavy tails: rare, extreme draws carry {named}{more}, so that mean, sd and MCSE "
+            "cannot be trusted. Quote quantiles, or record the logarithm."
+        )
+    return warnings
