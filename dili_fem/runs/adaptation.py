@@ -140,13 +140,23 @@ class Adaptation:
         variances = np.maximum(variances, 1e-15 * variances.max(initial=0.0))
         basis = self._rotation @ lis.basis
         self.gaussian = Gaussian(self._layout, basis, variances, self._layout.sum(basis @ mean))
+        self._measure_stretch()
+
+    def _measure_stretch(self) -> None:
+        """From what a checkpoint holds, so that a resumed run has the same."""
+        gaussian = self.gaussian
+        curvatures = 1 + self._expected.values[: gaussian.rank]
+        root = np.sqrt(gaussian.variances)[:, None] * self._rotation * np.sqrt(curvatures)
+        ratios, _ = descending_eigh(self._layout, root.T @ root)
+        gaussian.stretch = float(ratios.max(initial=1.0))
 
     def _share(self) -> None:
         team, gaussian = self._team, self.gaussian
-        small = team.share((gaussian.variances, gaussian.centre))
-        self.gaussian = Gaussian(
-            self._layout, team.share_rows(self._layout, gaussian.basis), *small
+        variances, centre, stretch = team.share(
+            (gaussian.variances, gaussian.centre, gaussian.stretch)
         )
+        basis = team.share_rows(self._layout, gaussian.basis)
+        self.gaussian = Gaussian(self._layout, basis, variances, centre, stretch=stretch)
 
     def freeze(self) -> None:
         """Free what only adaptation needs, and prepare what only sampling does."""
@@ -192,3 +202,4 @@ class Adaptation:
         self._covariance = Covariance(stored.covariance_mean, stored.covariance_matrix, *counts)
         self._rotation, self._mode = stored.rotation, stored.mode
         self._history, self._functions = stored.history, stored.functions
+        self._measure_stretch()

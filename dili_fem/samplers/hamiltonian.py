@@ -11,7 +11,8 @@ from dili_fem.subspace.gaussian import Gaussian
 
 _ANGLE = 1.9  # of a trajectory; at π/2 a Gaussian draw is independent, and beyond it antithetic
 _JITTER = 0.2
-_PERSISTENCE = 0.5  # of the momentum; more would speed the means up, but slow the variances down
+_PERSISTENCE = 0.5, 0.85  # of the momentum; more speeds the means up, but slows the variances down
+_STRETCH = 5.0  # of the Gaussian, up to which the persistence is the least
 _MOST_STEPS = 40
 _SHORTER = 2, 16  # a second try's steps are shorter by a factor in this range, log-uniformly
 
@@ -28,7 +29,8 @@ def propose(
     h, steps = _plan(sizes, stream)
     momentum = stream.normal(gaussian.layout)
     if state.momentum is not None:
-        momentum = _PERSISTENCE * state.momentum + math.sqrt(1 - _PERSISTENCE**2) * momentum
+        kept = _persistence(gaussian)
+        momentum = kept * state.momentum + math.sqrt(1 - kept**2) * momentum
     state.momentum = -momentum
     return _trajectory(posterior, gaussian, state, momentum, h, steps)
 
@@ -52,6 +54,15 @@ def retry(
     except SolveError:
         back = -math.inf
     return end, log_ratio + log_chance_of_retry(back)
+
+
+def _persistence(gaussian: Gaussian) -> float:
+    """More where the samples spread far beyond the Hessian's Gaussian, as along a curved ridge.
+
+    The proposals go only part of the way to that spread, so it takes many trajectories to cross.
+    """
+    least, most = _PERSISTENCE
+    return min(1 - (1 - least) * min(_STRETCH / gaussian.stretch, 1.0) ** 2, most)
 
 
 def _plan(sizes: StepSizes, stream: Stream) -> tuple[float, int]:
