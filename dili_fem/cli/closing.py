@@ -59,7 +59,13 @@ def show_result(result: Result) -> None:
         )
         if ess:
             cost = sum(summary["calls"]["sampling"].values()) / ess
-            say(f"Field: median ESS {ess:.0f}, {cost:.1f} model calls for each effective sample")
+            bound = "" if result.converged else "at least "
+            say(
+                f"Field: median ESS {ess:.0f}, {bound}{cost:.1f} model calls for each effective "
+                "sample"
+            )
+        _show_levels(summary.get("levels", []))
+        _show_modes(summary["modes"])
     elif mode and mode["quantities"]:
         show_table(("quantity", "at the MAP point"), list(mode["quantities"].items())[:20])
     if result.converged:
@@ -68,6 +74,35 @@ def show_result(result: Result) -> None:
         warning = warning.replace("resume DIR", f"resume {shlex.quote(str(result.folder))}")
         say(f"Warning: {warning}", "yellow", error=True)
     say(f"Report: {result.folder / REPORT}")
+
+
+def _show_levels(levels: list[dict[str, Any]]) -> None:
+    rows = [
+        [
+            ", ".join(f"{key} = {value}" for key, value in level["settings"].items()),
+            level["unknowns"],
+            sum(level["calls"].values()),
+            *(level[key] and f"{level[key]:.2f}" for key in ("acceptance", "misfit_error")),
+        ]
+        for level in levels
+    ]
+    if rows:
+        show_table(("level", "unknowns", "calls", "acceptance", "misfit error"), rows)
+
+
+def _show_modes(modes: dict[str, Any]) -> None:
+    starts, found = modes["starts"], modes["found"]
+    if not starts:
+        say("Other modes were not looked for.")
+        return
+    search = f"{starts} dispersed start{'s' * (starts > 1)} found"
+    if len(found) == 1:
+        say(f"{search} no other mode.")
+        return
+    weights = [
+        f"{row['weight']:.3g}" + (f" ± {row['mcse']:.2g}" if row["mcse"] else "") for row in found
+    ]
+    say(f"{search} {len(found)} modes, with the weights {', '.join(weights)}.")
 
 
 def _rows(quantities: dict[str, dict[str, Any]]) -> list[list[Any]]:

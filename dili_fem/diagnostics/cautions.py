@@ -3,9 +3,11 @@
 import numpy as np
 
 from dili_fem.diagnostics.estimates import pareto_k, scalars
+from dili_fem.parallel.layout import Array
 from dili_fem.storage.record import Record
 
-_COMMON = 0.01  # of the proposals: a share of failures or divergences that deserves a word
+_COMMON_FAILURES = 0.01  # of the proposals
+_DIVERGING, _LOST = 0.05, 0.02  # of the trajectories; the second, if no second try gets through
 _HEAVY = 0.5  # the Pareto k from which a variance, and so a Monte Carlo error, does not exist
 _NAMED = 3
 
@@ -37,14 +39,15 @@ def sampling_warnings(record: Record) -> list[str]:
 
 def _proposal_warnings(record: Record) -> list[str]:
     warnings = []
-    if (share := record.stats["failed"].mean()) > _COMMON:
+    if (share := record.stats["failed"].mean()) > _COMMON_FAILURES:
         warnings.append(
             f"The model's solve failed for {share:.1%} of the proposals, which were rejected. The "
             "samples leave out the parameters at which it fails."
         )
     diverged = record.stats["diverged"]
     known = diverged[~np.isnan(diverged)]
-    if known.sum() > max(2, _COMMON * known.size):
+    lost = (diverged == 1) & (record.stats["accepted"][..., -1] == 0)  # no second try got through
+    if lost.sum() > max(2, _LOST * known.size) or known.sum() > max(5, _DIVERGING * known.size):
         warnings.append(
             f"{known.mean():.1%} of the trajectories diverged: the posterior has places too stiff "
             "for the step size, which the chains may visit too rarely. Run again with a longer "
@@ -54,11 +57,18 @@ def _proposal_warnings(record: Record) -> list[str]:
     return warnings
 
 
+def _heaviest(draws: Array, visited: Array) -> float:
+    """The Pareto k, of each mode by itself: a small mode is no tail of a large one."""
+    if not visited.size:
+        return pareto_k(draws)
+    return np.fmax.reduce([pareto_k(draws[visited == mode][None]) for mode in np.unique(visited)])
+
+
 def _draw_warnings(record: Record) -> list[str]:
     warnings, quantities = [], record.quantities
     if broken := [name for name, draws in quantities.items() if not np.isfinite(draws).all()]:
         warnings.append(f"Some draws are not finite for: {', '.join(broken)}.")
-    shapes = {name: pareto_k(draws) for name, draws in scalars(quantities).items()}
+    shapes = {name: _heaviest(draws, record.visited) for name, draws in scalars(quantities).items()}
     heavy = sorted((name for name in shapes if shapes[name] > _HEAVY), key=lambda k: -shapes[k])
     if heavy:
         named = ", ".join(f"{name} (Pareto k {shapes[name]:.2f})" for name in heavy[:_NAMED])

@@ -119,7 +119,7 @@ def statistics(draws: Array) -> dict[str, float]:
         result |= {"ess": bulk_ess(draws), "ess_tail": tail_ess(draws), "r_hat": np.nan}
         if varies(draws):
             unit = _unit(draws)
-            halves = unit if len(unit) > 1 else unit[0, : unit.size // 2 * 2].reshape(2, -1)
+            halves = draws if len(draws) > 1 else draws[0, : draws.size // 2 * 2].reshape(2, -1)
             sd = np.ptp(draws) * unit.std(ddof=1)
             result |= {"sd": sd, "mcse": sd / _mean_ess(unit) ** 0.5, "r_hat": arviz().rhat(halves)}
     return {key: float(value) for key, value in result.items()}

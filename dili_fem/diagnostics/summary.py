@@ -8,6 +8,8 @@ import numpy as np
 from dili_fem.diagnostics.cautions import sampling_warnings, search_warnings
 from dili_fem.diagnostics.estimates import scalars, statistics
 from dili_fem.diagnostics.fit import fit_warnings
+from dili_fem.diagnostics.levels import level_warnings, levels
+from dili_fem.diagnostics.modes import mode_doubt, modes
 from dili_fem.diagnostics.verdict import R_HAT_LIMIT, doubt
 from dili_fem.storage.folder import FORMAT, strict
 from dili_fem.storage.record import Record
@@ -36,13 +38,18 @@ def summarise(record: Record) -> dict[str, Any]:
         "calls": calls | {"warmup": {k: n + calls["map"][k] for k, n in calls["warmup"].items()}},
     }
     warnings = [*record.problem.warnings, *search_warnings(record), *fit_warnings(record)]
+    if rows := levels(record):
+        summary["levels"] = rows
+        warnings += level_warnings(record)
     if not description["map_only"]:
         quantities = {name: statistics(draws) for name, draws in scalars(record.quantities).items()}
         probes = {k: v for k, v in record.draws.items() if k == "field_values"}
         field = [statistics(draws) for draws in scalars(probes).values()]
-        doubts = [words for words in (doubt(record, quantities, field),) if words]
+        summary["modes"] = modes(record)
+        of_modes = mode_doubt(record, summary["modes"]["found"])
+        verdict = doubt(record, quantities, field, of_modes)
         summary |= _chains(record) | {
-            "converged": not doubts,
+            "converged": verdict is None,
             "quantities": quantities,
             "field": {
                 "ess_median": _over(field, "ess", np.median),
@@ -50,7 +57,7 @@ def summarise(record: Record) -> dict[str, Any]:
                 "r_hat_max": _over(field, "r_hat", max),
             },
         }
-        warnings = [*doubts, *warnings, *sampling_warnings(record)]
+        warnings = [*([verdict] if verdict else []), *warnings, *sampling_warnings(record)]
     return strict(summary | {"warnings": warnings})
 
 

@@ -17,7 +17,9 @@ def needed_ess(chains: int) -> int:
     return max(_LEAST_ESS, _ESS_A_CHAIN * chains)
 
 
-def doubt(record: Record, quantities: dict[str, Row], field: list[Row]) -> str | None:
+def doubt(
+    record: Record, quantities: dict[str, Row], field: list[Row], of_modes: str | None = None
+) -> str | None:
     """Why the draws are not yet an answer, and what to do; None if they are."""
     if "omf" not in quantities or math.isnan(quantities["omf"]["ess"]):
         advice = "Continue with `dili resume`, with --draws if the run has finished."
@@ -32,7 +34,7 @@ def doubt(record: Record, quantities: dict[str, Row], field: list[Row]) -> str |
         name, row = min(known, key=lambda item: sign * _or_infinite(item[1][key]))
         return _or_infinite(row[key]), name if isinstance(name, str) else place_of(record, name)
 
-    faults, needed = [], needed_ess(len(record.chains))
+    faults, needed = [of_modes] if of_modes else [], needed_ess(len(record.chains))
     r_hat, name = worst("r_hat", -1)
     if r_hat >= R_HAT_LIMIT:
         faults.append(f"R-hat is {r_hat:.3f} for {name} (it should be below {R_HAT_LIMIT})")
@@ -49,7 +51,7 @@ def doubt(record: Record, quantities: dict[str, Row], field: list[Row]) -> str |
         return None
     draws = float(f"{record.count * min(2 * shortfall, 50):.1e}")
     return (
-        f"Not converged: {' and '.join(faults)}. Extend the run with `dili resume DIR --draws "
+        f"Not converged: {', and '.join(faults)}. Extend the run with `dili resume DIR --draws "
         f"{draws:.0f}`. If R-hat stays high, run again with a longer --warmup."
     )
 

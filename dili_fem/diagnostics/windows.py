@@ -43,7 +43,7 @@ def window_ess(draws: Array) -> float:
         else:
             inner, outer = correlations[: lags // 2], correlations[lags // 2 : lags]
             variance = _both_sides(inner**2) / total  # Bartlett's formula
-            time, found = estimate, np.mean(outer**2) <= _NOISE * variance
+            time, found = estimate, float(np.mean(outer**2)) <= _NOISE * variance
     return total / time if time > 0 else math.inf
 
 

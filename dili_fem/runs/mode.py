@@ -8,6 +8,7 @@ import numpy as np
 from dili_fem.bayes.corrected import Link
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.bayes.protocols import Prior
+from dili_fem.diagnostics.fit import residuals_at
 from dili_fem.parallel.layout import Array, Layout
 from dili_fem.parallel.team import Team
 from dili_fem.runs.options import Options
@@ -43,6 +44,7 @@ def mode_near(posterior: Posterior, state: State, options: Options) -> Mode:
         laplace_sd(posterior, spectrum),
         leading_functions(posterior, spectrum.basis),
         eigensolver(posterior, most, expected, slepc),
+        residuals=residuals_at(posterior.problem.likelihood, state.predicted),
     )
 
 
@@ -62,6 +64,7 @@ def lifted_mode(fine: Posterior, links: Sequence[Link], mode: Mode) -> Mode:
         quantities={name: value.tolist() for name, value in fine.quantities(state).items()},
         basis=np.empty((0, len(state.v))),
         sd=None,
+        residuals=residuals_at(fine.problem.likelihood, state.predicted),
         functions=leading_functions(fine, np.array(rows)[1:]),
     )
 

@@ -39,8 +39,11 @@ def posterior_tree(record: Record) -> xr.DataTree:
         "solve_failed": stats["failed"].any(axis=2),
         "model_calls": stats["calls"].astype(int),
     }
-    if np.isfinite(stats["energy"]).any():
+    # With coarse models, the Hamiltonian is not that of the posterior that these draws are from.
+    if np.isfinite(stats["energy"]).any() and not record.options.get("coarse"):
         sample_stats["energy"] = stats["energy"]
+    if record.visited.size:
+        sample_stats["mode"] = record.visited.astype(int) + 1
     groups = {
         "posterior": xr.Dataset(variables, coordinates),
         "sample_stats": xr.Dataset({k: (_SAMPLE, v) for k, v in sample_stats.items()}, sample),

@@ -69,7 +69,7 @@ def test_an_ess_target_waits_for_the_tails():
 
 def test_residuals_are_in_deviations_for_every_likelihood():
     predicted = np.array([1e-9, 400.0, 1e-3])
-    gaussian = dili.GaussianNoise(predicted + [2e-12, -50, 0], [1e-12, 10, 1])
+    gaussian = dili.GaussianNoise(predicted + np.array([2e-12, -50, 0]), [1e-12, 10, 1])
     assert residuals_at(gaussian, predicted) == pytest.approx([2, -5, 0], rel=0.2, abs=0.1)
     counts = residuals_at(dili.PoissonCounts([0, 2000, 1], exposure=4), predicted)
     assert counts[1] == pytest.approx(10, rel=0.2)
