@@ -2,7 +2,6 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Hashable
 from functools import singledispatchmethod
 from typing import Any
 
@@ -41,7 +40,7 @@ def checked(name: str, form: Any, arguments: int) -> ufl.Form:
     if not _is_linear_in(form, arguments):
         rule = "be linear in the test function p" if arguments else "hold no test or trial function"
         raise InputError(f"{name} must {rule}.")
-    degrees = defaultdict[Hashable, int](int)
+    degrees = defaultdict[tuple[Any, ...], int](int)
     for integral in form.integrals():
         degrees[_group(integral)] = max(degrees[_group(integral)], _degree(integral))
     return ufl.Form(
@@ -54,7 +53,7 @@ def checked(name: str, form: Any, arguments: int) -> ufl.Form:
     )
 
 
-def _group(integral: ufl.Integral) -> Hashable:
+def _group(integral: ufl.Integral) -> tuple[Any, ...]:
     """DOLFINx sums the integrands over one measure, and takes one rule for the sum."""
     where = (integral.ufl_domain(), integral.integral_type(), integral.subdomain_id())
     return (*where, canonicalize_metadata(integral.metadata()))
