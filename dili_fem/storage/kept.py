@@ -27,6 +27,7 @@ from dili_fem.storage.sections import read_whole
 
 KEPT = "kept"  # the folder, and the checkpoint's section
 _MOST = 512  # draws of all chains together
+_BUFFER = 2**22  # bytes
 _NAME = re.compile(r"\d+_(\d+)\.bin")
 
 
@@ -92,6 +93,8 @@ class Keeper:
         chains = min(chains, total)
         self._saved = KeptRecord(size, chains, total // max(chains, 1))
         self._levels: dict[int, int] = {}
+        self._waiting: dict[Path, tuple[int, bytearray]] = {}  # each with its place in the file
+        self._appended = 0  # bytes since the last flush
         self._unsynced: set[Path] = set()
         self._error: OSError | None = None
 
@@ -115,27 +118,38 @@ class Keeper:
             for dropped in range(before, level):
                 self._cut_back(chain, dropped)
             if whole is not None:
-                self._write(chain, count, whole)
+                self._append(chain, count, whole)
         except OSError as error:
             self._error = error  # the other groups hear of it at the next checkpoint
 
     def _cut_back(self, chain: int, level: int) -> None:
         """Leave only what the last checkpoint needs of a file."""
         saved, path = self._saved, _file(self._folder, chain, level)
+        self._waiting.pop(path, None)
         length = saved.length(level, saved.count) if level >= saved.level else 0
         with suppress(FileNotFoundError):
             os.truncate(path, length) if length else path.unlink()
 
-    def _write(self, chain: int, number: int, whole: Array) -> None:
+    def _append(self, chain: int, number: int, whole: Array) -> None:
+        """Small draws wait for each other, since opening a file can take as long as a solve."""
         path, end = self._saved.place(self._folder, chain, number)
-        if path not in self._unsynced:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            self._unsynced.add(path)
+        _, waiting = self._waiting.setdefault(path, (end - self._saved.width, bytearray()))
         content = whole.astype("<f8", copy=False).tobytes()
-        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-            file.seek(end - self._saved.width)
-            file.write(content)
-            file.write(_checksum(chain, number, content))
+        waiting += content
+        waiting += _checksum(chain, number, content)
+        self._appended += self._saved.width
+        if self._appended >= _BUFFER:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self._waiting:
+            (self._folder / KEPT).mkdir(parents=True, exist_ok=True)
+        for path, (start, content) in self._waiting.items():
+            with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+                file.seek(start)
+                file.write(content)
+            self._unsynced.add(path)
+        self._waiting, self._appended = {}, 0
 
     def save(self, count: int) -> list[Entry]:
         """On all ranks, before a checkpoint with `count` draws a chain."""
@@ -154,6 +168,7 @@ class Keeper:
     def _sync(self) -> None:
         if self._error:
             raise self._error
+        self._flush()
         while self._unsynced:
             with suppress(FileNotFoundError), self._unsynced.pop().open("r+b") as file:
                 os.fsync(file.fileno())
