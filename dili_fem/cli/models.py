@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from dili_fem.cli import flags
 from dili_fem.cli.closing import say
+from dili_fem.cli.using import show_prediction
 from dili_fem.errors import RunError
 from dili_fem.jobs.check import check
 from dili_fem.jobs.models import bundled_models
@@ -16,7 +17,10 @@ from dili_fem.parallel.failures import on_root
 
 
 def register(add: flags.AddCommand) -> None:
-    flags.add_model(add("check", _check))
+    parser = add("check", _check)
+    flags.add_model(parser)
+    meaning = "also write a report of draws from the prior, and of the data against them"
+    parser.add_argument("--out", type=Path, metavar="DIR", help=meaning)
     add("models", _models)
     parser = add("new", _new)
     parser.add_argument("folder", type=Path, metavar="DIR")
@@ -26,12 +30,14 @@ def register(add: flags.AddCommand) -> None:
 
 def _check(given: Namespace) -> None:
     """Test a model's derivatives and its prior."""
-    findings = check(given.model, settings=flags.settings(given))
+    findings = check(given.model, settings=flags.settings(given), out=given.out)
     for finding in findings:
         mark, style = ("ok  ", "") if finding.passed else ("FAIL", "red")
         if finding.warning:
             mark, style = "WARN", "yellow"
         say(f"{mark}  {finding.test:<16} {finding.error:8.1e}  {finding.message}", style)
+    if given.out:
+        show_prediction(given.out)
     if failed := [finding.test for finding in findings if not finding.passed]:
         raise RunError(f"The model fails these tests: {', '.join(failed)}.")
 

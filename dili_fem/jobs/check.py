@@ -1,9 +1,10 @@
 """Tests of a model's derivatives and prior, with findings in plain words."""
 
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -17,6 +18,7 @@ from dili_fem.bayes.protocols import Prior, offers
 from dili_fem.errors import SolveError
 from dili_fem.jobs.environment import job
 from dili_fem.jobs.models import Model, ModelLike, ranks_for
+from dili_fem.jobs.predict import look_at_prior
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
 from dili_fem.storage.description import probe
@@ -41,17 +43,29 @@ class Finding:
 
 
 def check(
-    model: ModelLike, *, settings: Mapping[str, Any] | None = None, comm: MPI.Comm | None = None
+    model: ModelLike,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    out: str | Path | None = None,
+    comm: MPI.Comm | None = None,
 ) -> list[Finding]:
-    """Test a model's prior, Jacobian, adjoint and gradient, as `dili check` does."""
+    """Test a model's prior, Jacobian, adjoint and gradient, as `dili check` does.
+
+    With `out`, a report of draws from the prior is written there.
+    """
     world = ranks_for(model, comm)
-    with job(world), closing(Posterior(Model.of(model, settings).build(world))) as posterior:
+    with job(world), ExitStack() as stack:
+        loaded = Model.of(model, settings)
+        posterior = stack.enter_context(closing(Posterior(loaded.build(world))))
         state, stream = probe(posterior), Stream(0, "check")
         findings = [*_priors(posterior, stream), *_audits(posterior)]
         if isinstance(misfit := posterior.problem.misfit, DataMisfit):
             findings += _jacobian(posterior, misfit, state, stream)
         findings += [_gradient(posterior, state, stream), _hessian(posterior, state, stream)]
-        return [*findings, *_history(posterior, state, stream)]
+        findings += _history(posterior, state, stream)
+        if out is not None:
+            look_at_prior(loaded, posterior, state, out)
+        return findings
 
 
 def _finding(test: str, error: float, tolerance: float, good: str, bad: str) -> Finding:

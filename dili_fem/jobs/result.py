@@ -1,5 +1,6 @@
 """A run folder, from Python."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -11,22 +12,71 @@ from mpi4py import MPI
 from dili_fem.bayes.grid import Grid
 from dili_fem.bayes.problem import Problem
 from dili_fem.diagnostics.summary import summarise
+from dili_fem.diagnostics.truth import errors, with_truth
 from dili_fem.errors import InputError, unknown_name
 from dili_fem.jobs.unknowns import Draw, Draws, refuse_other_unknowns, unpacked
-from dili_fem.parallel.failures import on_root
+from dili_fem.parallel.failures import on_root, together
 from dili_fem.parallel.layout import Array
-from dili_fem.report.page import write_report
+from dili_fem.report.page import result_html, write_report
+from dili_fem.storage.derived import Derived
 from dili_fem.storage.description import outline_of
-from dili_fem.storage.folder import SUMMARY, write_json
+from dili_fem.storage.folder import SUMMARY, strict, write_json
 from dili_fem.storage.kept import KeptDraws
-from dili_fem.storage.record import Record
+from dili_fem.storage.record import Field, Record
+from dili_fem.storage.truth import given_truth
 from dili_fem.storage.xdmf import write_fields
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from xarray import DataTree
 
 
-class Result:
+class StoredFields(ABC):
+    """Fields and figures that rank 0 has whole."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._meshes: dict[bytes, Any] = {}
+
+    @abstractmethod
+    def _fields(self) -> Sequence[Field]: ...
+
+    @abstractmethod
+    def _figures(self) -> dict[str, "Figure"]: ...
+
+    def values(self, name: str = "mean", unknown: str | None = None) -> Array:
+        """A field's whole vector, in canonical order. It needs no DOLFINx."""
+        return on_root(self._comm, lambda: self._field(name, unknown)[1])
+
+    def field(self, name: str = "mean", unknown: str | None = None) -> Any:
+        """A field as a DOLFINx function: mean, sd, map, laplace_sd, lis_1, sample_0_99, ...
+
+        `unknown` names one of several unknown or derived fields; the first is the default.
+        """
+        from dili_fem.fem.spaces import function_of, mesh_of
+
+        grid, values = on_root(self._comm, lambda: self._field(name, unknown))
+        key = grid.points.tobytes() + grid.cells.tobytes()
+        if key not in self._meshes:
+            self._meshes[key] = mesh_of(self._comm, grid)
+        return function_of(self._meshes[key], grid, values, name)
+
+    def _field(self, name: str, unknown: str | None) -> tuple[Grid, Array]:
+        fields = {field.name: field for field in self._fields()}
+        field = fields.get(unknown) if unknown else next(iter(fields.values()), None)
+        if field is None:
+            raise unknown_name("unknown field", unknown, fields)
+        if name not in field.values:
+            raise unknown_name("field", name, field.values)
+        return field.grid, field.values[name]
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The report's pictures as Matplotlib figures, by their titles. Only rank 0 gets them."""
+        with together(self._comm):
+            return self._figures() if self._comm.rank == 0 else {}
+
+
+class Result(StoredFields):
     """A run's outcome, as its last checkpoint has it. Under MPI, every rank must make each call.
 
     `summary` is the content of `summary.json`, and `folder` is where the run is stored.
@@ -35,10 +85,14 @@ class Result:
     def __init__(
         self, folder: Path, comm: MPI.Comm, temporary: TemporaryDirectory[str] | None = None
     ) -> None:
-        self.folder, self._comm = folder, comm
+        super().__init__(comm)
+        self.folder = folder
         self._temporary = temporary  # lives as long as the result
-        self._meshes: dict[bytes, Any] = {}
-        self.summary: dict[str, Any] = on_root(comm, lambda: summarise(self.record))
+        self.summary: dict[str, Any] = on_root(comm, self._summary)
+
+    def _summary(self) -> dict[str, Any]:
+        summary, truth = summarise(self.record), given_truth(self.folder)
+        return summary | strict({"truth": errors(self.record, truth)}) if truth else summary
 
     @cached_property
     def record(self) -> Record:
@@ -57,31 +111,20 @@ class Result:
             raise InputError(f"The run in {self.folder} has no draws.")
         return on_root(self._comm, lambda: posterior_tree(self.record))
 
-    def values(self, name: str = "mean", unknown: str | None = None) -> Array:
-        """A field's whole vector, in canonical order. It needs no DOLFINx."""
-        return on_root(self._comm, lambda: self._field(name, unknown)[1])
+    def _fields(self) -> Sequence[Field]:
+        return [*self._unknown_fields, *Derived.read(self.folder).fields]
 
-    def field(self, name: str = "mean", unknown: str | None = None) -> Any:
-        """A field as a DOLFINx function: mean, sd, map, laplace_sd, lis_1, sample_0_99, ...
+    @property
+    def _unknown_fields(self) -> list[Field]:
+        return with_truth(self.record, given_truth(self.folder))
 
-        `unknown` names one of several unknown fields; the first is the default.
-        """
-        from dili_fem.fem.spaces import function_of, mesh_of
+    def _figures(self) -> dict[str, "Figure"]:
+        from dili_fem.report.gallery import Gallery
 
-        grid, values = on_root(self._comm, lambda: self._field(name, unknown))
-        key = grid.points.tobytes()
-        if key not in self._meshes:
-            self._meshes[key] = mesh_of(self._comm, grid)
-        return function_of(self._meshes[key], grid, values, name)
+        return Gallery(self.record, self.summary).figures()
 
-    def _field(self, name: str, unknown: str | None) -> tuple[Grid, Array]:
-        fields = {field.name: field for field in self.record.fields}
-        field = fields.get(unknown) if unknown else next(iter(fields.values()), None)
-        if field is None:
-            raise unknown_name("unknown field", unknown, fields)
-        if name not in field.values:
-            raise unknown_name("field", name, field.values)
-        return field.grid, field.values[name]
+    def _repr_html_(self) -> str:
+        return result_html(self.summary)
 
     def unknowns(self, problem: Problem, name: str = "mean") -> dict[str, Any]:
         """The mean, sd, map or laplace_sd, as Functions on the problem's own spaces and numbers.
@@ -133,7 +176,7 @@ class Result:
             if record.count:
                 write_posterior(record)
             if record.mode and record.fields:
-                write_fields(record)
+                write_fields(self.folder, self._unknown_fields, Derived.read(self.folder).fields)
             if pictures:
                 write_report(record, self.summary)
 

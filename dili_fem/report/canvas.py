@@ -5,9 +5,10 @@ Fixed margins take the place of a layout engine, which would double the time to 
 
 import io
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import cast
 
@@ -55,6 +56,14 @@ type Pixels = NDArray[np.uint8]
 class Panel:
     title: str
     pixels: Pixels
+    figure: Figure
+
+
+class _Shown(Figure):
+    """A figure that a notebook displays, with or without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return png(_pixels(self))
 
 
 @contextmanager
@@ -69,7 +78,7 @@ def styled() -> Iterator[None]:
 
 
 def new_axes(x: str = "", y: str = "", *, left: float = 0.185, right: float = 0.96) -> Axes:
-    figure = Figure((_WIDTH, _HEIGHT), _DPI)
+    figure = _Shown((_WIDTH, _HEIGHT), _DPI)
     axes = figure.add_axes((left, 0.15, right - left, 0.71))
     axes.set(xlabel=shortened(x), ylabel=shortened(y))
     axes.locator_params("x", nbins=6, steps=[1, 2, 5, 10])
@@ -83,7 +92,16 @@ def finished(axes: Axes, title: str, legend: str | None = "best") -> Panel:
     if legend and axes.get_legend_handles_labels()[0]:
         axes.legend(loc=legend)  # type: ignore[call-overload]
     axes.figure.text(0.025, 0.935, shortened(title, 44), weight="bold", size=10)
-    return Panel(title, _pixels(cast(Figure, axes.figure)))
+    figure = cast(Figure, axes.figure)
+    return Panel(title, _pixels(figure), figure)
+
+
+def by_title(panels: Iterable[Panel]) -> dict[str, Figure]:
+    figures: dict[str, Figure] = {}
+    for panel in panels:
+        titles = (f"{panel.title} ({n})" if n > 1 else panel.title for n in count(1))
+        figures[next(title for title in titles if title not in figures)] = panel.figure
+    return figures
 
 
 def key_panel(labels: Sequence[str]) -> Panel:
@@ -153,4 +171,6 @@ def write_sheets(
 def _pixels(figure: Figure) -> Pixels:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    return np.array(canvas.buffer_rgba())
+    pixels = np.array(canvas.buffer_rgba())
+    FigureCanvasAgg(figure)  # a blank one, in place of that which holds the pixels again
+    return pixels

@@ -1,9 +1,15 @@
-"""Pictures of an unknown field, with the sensors."""
+"""Pictures of a field, with the sensors."""
 
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 
 from dili_fem.bayes.grid import Grid
 from dili_fem.parallel.layout import Array
@@ -12,61 +18,148 @@ from dili_fem.report.raster import Raster
 from dili_fem.storage.record import Field
 
 _TITLES = {
-    "mean": "posterior mean",
-    "sd": "posterior standard deviation",
+    "mean": "{} mean",
+    "sd": "{} standard deviation",
     "map": "MAP point",
     "laplace_sd": "Laplace standard deviation",
 }
+_OTHER_MODE = re.compile(r"map_\d+")
 _MOST_POINTS = 2000  # of a line
 _NEAR = 0.05  # of the mesh's depth: a sensor this close to a slice is drawn as if in it
 
 
-def field_panels(field: Field, sensors: Array) -> list[Panel]:
+class Painter:
+    """Draws the fields of one grid: as graphs on a line, and in colours on any other."""
+
+    def __init__(self, grid: Grid, sensors: Array) -> None:
+        self.grid, self.sensors = grid, sensors
+        self.raster = None if grid.cell_type == "interval" else Raster(grid, sensors)
+        self.graph = self.raster is None and _is_graph(grid)
+
+    def other_views(self) -> list[tuple[str, Raster]]:
+        """What the first view leaves out, each with the end of its title."""
+        if (first := self.raster) is None:
+            return []
+        views = partial(Raster, self.grid, self.sensors)
+        others = [] if first.level is None else [("", views(normal)) for normal in first.axes]
+        if first.folded and first.areas is not None:
+            facing = [axis for axis in first.axes if first.areas[axis] > 0.1 * first.areas.max()]
+            others += [("", views(below=True)), *(("", views(axis)) for axis in facing)]
+        return [*others, (", whole mesh", views(whole=True))] if first.zoomed else others
+
+    def limits(
+        self, fields: Iterable[Array], rasters: Iterable[Raster] = ()
+    ) -> tuple[float, float]:
+        """The range of what the first view, and these others, show of the fields."""
+        if self.raster is None:
+            return _range(list(fields))
+        views = [self.raster, *rasters]
+        return _range([view.image(field) for field in fields for view in views])
+
+    def panel(
+        self,
+        values: Array,
+        title: str,
+        colours: str = "viridis",
+        limits: tuple[float, float] | None = None,
+        view: Raster | None = None,
+    ) -> Panel:
+        limits = limits or self.limits([values])
+        if raster := view or self.raster:
+            return _image(raster, raster.image(values), title, colours, limits, self.sensors)
+        if self.graph:
+            return self.lines({"": values}, title)
+        return _curve(self.grid, values, title, colours, limits, self.sensors)
+
+    def signed(self, values: Array, title: str) -> Panel:
+        size = max(map(abs, self.limits([values])))
+        return self.panel(values, title, "RdBu_r", (-size, size))
+
+    def lines(self, fields: Mapping[str, Array], title: str, width: float = 1.5) -> Panel:
+        axes = new_axes()
+        for label, values in fields.items():
+            axes.plot(*_line(self.grid, values), lw=width, label=label)
+        return finished(axes, title)
+
+
+def field_panels(field: Field, painter: Painter, source: str = "posterior") -> list[Panel]:
     """The estimate and its spread; for a mesh in 2D or 3D, these are the first two."""
-    values, grid = field.values, field.grid
-    if "map" not in values:
-        return []
-    if grid.cell_type == "interval":
-        return [_band(field, sensors), _spread(field)]
-    raster = Raster(grid, sensors)
-    views = [(key, raster, raster.image(values[key])) for key in _TITLES if key in values]
-    others = [] if raster.level is None else [Raster(grid, sensors, n) for n in raster.axes]
-    if raster.zoomed:
-        others.append(Raster(grid, sensors, whole=True))
-    estimate = views[0][0]
-    views += [(estimate, other, other.image(values[estimate])) for other in others]
-    panels = []
-    for key, plane, image in views:
-        spread = key.endswith("sd")  # the estimates share one scale, and the spreads another
-        limits = _range([other for name, _, other in views if name.endswith("sd") == spread])
-        title, colours = f"{field.name}: {_TITLES[key]}", "magma" if spread else "viridis"
-        if raster.zoomed and plane is others[-1]:
-            title += ", whole mesh"
-        panels.append(_image(plane, image, title, colours, limits, sensors))
-    return panels
-
-
-def basis_panels(field: Field, sensors: Array, title: str, count: int) -> list[Panel]:
-    """The leading directions of the LIS, as fields: one panel in 1D, and else one for each."""
-    keys = [key for number in range(1, count + 1) if (key := f"lis_{number}") in field.values]
+    values, titles = field.values, {k: v.format(source) for k, v in _TITLES.items()}
+    keys = [key for key in titles if key in values]
     if not keys:
         return []
-    if field.grid.cell_type == "interval":
-        axes = new_axes()
-        for number, key in enumerate(keys, 1):
-            axes.plot(*_line(field.grid, field.values[key]), label=str(number))
-        return [finished(axes, f"{title}: leading LIS functions")]
-    raster, panels = Raster(field.grid, sensors), []
-    for number, key in enumerate(keys, 1):
-        image = raster.image(field.values[key])
-        size = max(map(abs, _range([image])))
-        name = f"{title}: LIS function {number}"
-        panels.append(_image(raster, image, name, "RdBu_r", (-size, size), sensors[:0]))
+    if painter.graph:
+        return [_band(field, painter.sensors, titles), *_spread(field, source)]
+    others = painter.other_views()
+    estimates = [values[key] for key in keys if not key.endswith("sd")]
+    shared = _range(
+        [np.array(painter.limits(estimates)), *(v.image(estimates[0]) for _, v in others)]
+    )
+    spreads = painter.limits(values[key] for key in keys if key.endswith("sd"))
+    panels = []
+    for key in keys:
+        style = ("magma", spreads) if key.endswith("sd") else ("viridis", shared)
+        panels.append(painter.panel(values[key], f"{field.name}: {titles[key]}", *style))
+    for ending, view in others:
+        title = f"{field.name}: {titles[keys[0]]}{ending}"
+        panels.append(painter.panel(estimates[0], title, "viridis", shared, view))
+    for key in (key for key in values if _OTHER_MODE.fullmatch(key)):
+        panels.append(painter.panel(values[key], f"{field.name}: mode {key[4:]}"))
     return panels
+
+
+def derived_panels(field: Field, painter: Painter, source: str = "posterior") -> list[Panel]:
+    """The mean, the deviation, and the probability of exceeding each level."""
+    panels = field_panels(field, painter, source)
+    for key in (key for key in field.values if key.startswith("above_")):
+        title = f"Probability that {field.name} > {key.removeprefix('above_')}"
+        panels.append(painter.panel(field.values[key], title, "cividis", (0.0, 1.0)))
+    return panels
+
+
+def draw_panels(name: str, draws: Sequence[Array], painter: Painter, source: str) -> list[Panel]:
+    """Whole draws on one scale."""
+    if not draws:
+        return []
+    if painter.graph:
+        lines = {f"_{number}": draw for number, draw in enumerate(draws)}  # with no legend
+        return [painter.lines(lines, f"{name}: {source} draws", 0.8)]
+    limits = painter.limits(draws)
+    return [
+        painter.panel(draw, f"{name}: {source} draw {number}", limits=limits)
+        for number, draw in enumerate(draws, 1)
+    ]
+
+
+def truth_panels(field: Field, painter: Painter) -> list[Panel]:
+    if "truth" not in field.values:
+        return []
+    true, error = field.values["truth"], field.values["error"]
+    estimate = "posterior mean" if "mean" in field.values else "MAP point"
+    if painter.graph:
+        both = [painter.lines({estimate: true + error, "truth": true}, f"{field.name}: truth")]
+    else:
+        limits = painter.limits([true, true + error])
+        both = [
+            painter.panel(true, f"{field.name}: truth", limits=limits),
+            painter.panel(true + error, f"{field.name}: {estimate}, same scale", limits=limits),
+        ]
+    return [*both, painter.signed(error, f"{field.name}: {estimate} − truth")]
+
+
+def basis_panels(field: Field, painter: Painter, title: str, count: int) -> list[Panel]:
+    """The leading directions of the LIS, as fields: one panel in 1D, and else one for each."""
+    numbers = [str(number) for number in range(1, count + 1) if f"lis_{number}" in field.values]
+    functions = {number: field.values[f"lis_{number}"] for number in numbers}
+    if painter.graph and functions:
+        return [painter.lines(functions, f"{title}: leading LIS functions")]
+    bare = copy(painter)
+    bare.sensors = painter.sensors[:0]
+    return [bare.signed(values, f"{title}: LIS function {n}") for n, values in functions.items()]
 
 
 def _range(images: list[Array]) -> tuple[float, float]:
-    finite = np.concatenate([image[np.isfinite(image)] for image in images])
+    finite = np.concatenate([np.empty(0), *(image[np.isfinite(image)] for image in images)])
     return (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
 
 
@@ -90,21 +183,56 @@ def _image(
         interpolation="nearest",
         clim=limits,
     )
+    near = np.ones(len(sensors), bool)
+    if raster.level is not None:
+        near = np.abs(sensors[:, raster.normal] - raster.level) <= _NEAR * raster.depth
+        title += f", {'xyz'[raster.normal]} = {raster.level:.4g}"
+    elif raster.folded:
+        title += f", from {'−' if raster.below else '+'}{'xyz'[raster.normal]}"
+    return _coloured(axes, shown, title, sensors[:, raster.axes], near)
+
+
+def _curve(
+    grid: Grid, field: Array, title: str, colours: str, limits: tuple[float, float], sensors: Array
+) -> Panel:
+    """Seen along the axis in which it is thinnest."""
+    points, cells = grid.straight
+    plane = np.sort(np.argsort(np.ptp(points, axis=0))[-2:])
+    values = grid.shown(field)[cells].mean(axis=1) if grid.degree else grid.shown(field)
+    axes = new_axes("xyz"[plane[0]], "xyz"[plane[1]], right=0.8)
+    shown = LineCollection(list(points[:, plane][cells]), cmap=colours, lw=5, capstyle="round")
+    shown.set(array=values, clim=limits)
+    axes.add_collection(shown)
+    axes.autoscale_view()
+    width, height = np.ptp(points[:, plane], axis=0)
+    axes.set_aspect("equal" if 1 / 5 < height / width < 5 else "auto")
+    return _coloured(axes, shown, title, sensors[:, plane], np.ones(len(sensors), bool))
+
+
+def _coloured(
+    axes: Axes, shown: ScalarMappable, title: str, sensors: Array, near: np.ndarray
+) -> Panel:
+    """Adds the colour bar and the sensors."""
     axes.autoscale(False)
     axes.apply_aspect()
     axes.yaxis.set_label_coords(axes.get_position().x0 - 0.115, 0.5, axes.figure.transFigure)
     axes.spines[:].set_visible(False)
     bar = axes.figure.colorbar(shown, axes.figure.add_axes((0.825, 0.15, 0.03, 0.71)))
     bar.outline.set_visible(False)
-    near = np.ones(len(sensors), bool)
-    if raster.level is not None:
-        near = np.abs(sensors[:, raster.normal] - raster.level) <= _NEAR * raster.depth
-        title += f", {'xyz'[raster.normal]} = {raster.level:.4g}"
     size = float(np.clip(36 / max(len(sensors), 1) ** 0.5, 1.5, 5))
     style: dict[str, Any] = {"ms": size, "mew": size / 7, "clip_on": False}
-    axes.plot(sensors[~near, x], sensors[~near, y], "o", mfc="none", mec="white", **style)
-    axes.plot(sensors[near, x], sensors[near, y], "o", mfc="white", mec=INK, **style)
+    axes.plot(*sensors[~near].T, "o", mfc="none", mec="white", **style)
+    axes.plot(*sensors[near].T, "o", mfc="white", mec=INK, **style)
     return finished(axes, title.replace("standard deviation,", "sd,"))
+
+
+def _is_graph(grid: Grid) -> bool:
+    """Whether a line never doubles back along its longest axis, which can then be a graph's."""
+    points, cells = grid.straight
+    x = points[:, _along(grid)]
+    steps = np.abs(np.diff(x[cells], axis=1))
+    upright = points.shape[1] > 1 and (steps <= 1e-9 * np.ptp(x)).any()
+    return bool(steps.sum() <= (1 + 1e-9) * np.ptp(x) and not upright)
 
 
 def _along(grid: Grid) -> int:
@@ -123,26 +251,31 @@ def _line(grid: Grid, field: Array) -> tuple[Array, Array]:
     return ends[order].ravel(), y[order].repeat(2)
 
 
-def _band(field: Field, sensors: Array) -> Panel:
+def _band(field: Field, sensors: Array, titles: Mapping[str, str]) -> Panel:
     axes, values = new_axes(y=field.name), field.values
     key, spread = ("mean", "sd") if "mean" in values else ("map", "laplace_sd")
-    (x, middle), (_, sd) = _line(field.grid, values[key]), _line(field.grid, values[spread])
-    label = "± 2 sd" if key == "mean" else "± 2 Laplace sd"
-    axes.fill_between(x, middle - 2 * sd, middle + 2 * sd, color=BLUE, alpha=0.2, lw=0, label=label)
-    axes.plot(x, middle, color=BLUE, label=_TITLES[key])
-    if key == "mean":
-        axes.plot(*_line(field.grid, values["map"]), "--", color=ORANGE, lw=1, label=_TITLES["map"])
+    x, middle = _line(field.grid, values[key])
+    if spread in values:
+        _, sd = _line(field.grid, values[spread])
+        label = "± 2 sd" if key == "mean" else "± 2 Laplace sd"
+        low, high = middle - 2 * sd, middle + 2 * sd
+        axes.fill_between(x, low, high, color=BLUE, alpha=0.2, lw=0, label=label)
+    axes.plot(x, middle, color=BLUE, label=titles[key])
+    if key == "mean" and "map" in values:
+        axes.plot(*_line(field.grid, values["map"]), "--", color=ORANGE, lw=1, label=titles["map"])
+    for other in (other for other in values if _OTHER_MODE.fullmatch(other)):
+        axes.plot(*_line(field.grid, values[other]), ":", lw=1, label=f"mode {other[4:]}")
     _rug(axes, sensors[:, _along(field.grid)])
-    return finished(axes, f"{field.name}: {_TITLES[key]}")
+    return finished(axes, f"{field.name}: {titles[key]}")
 
 
-def _spread(field: Field) -> Panel:
+def _spread(field: Field, source: str) -> list[Panel]:
     axes = new_axes()
-    for key, label, line in (("sd", "posterior", "C0-"), ("laplace_sd", "Laplace", "C1--")):
+    for key, label, line in (("sd", source, "C0-"), ("laplace_sd", "Laplace", "C1--")):
         if key in field.values:
             axes.plot(*_line(field.grid, field.values[key]), line, label=label)
     axes.set_ylim(bottom=0)
-    return finished(axes, f"{field.name}: standard deviation")
+    return [finished(axes, f"{field.name}: standard deviation")] if axes.lines else []
 
 
 def _rug(axes: Axes, places: Array) -> None:

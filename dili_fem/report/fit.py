@@ -1,6 +1,7 @@
 """Pictures of what the model predicts: the data, and the quantities that are curves."""
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from dili_fem.parallel.layout import Array, Indices
 from dili_fem.report.canvas import BLUE, GREY, INK, ORANGE, Panel, finished, new_axes
@@ -8,21 +9,19 @@ from dili_fem.storage.record import Record
 
 _MOST_DRAWS = 4000  # for a band
 _MOST_DATA = 3000
-_MOST_CURVES = 9
+MOST_CURVES = 9
 
 
 def curve_panels(record: Record) -> list[Panel]:
     if not record.mode:
         return []
     panels = []
-    for name, over in list(record.curves.items())[:_MOST_CURVES]:
+    for name, over in list(record.curves.items())[:MOST_CURVES]:
         order = np.argsort(over)
         x, at_map = over[order], np.array(record.mode.quantities[name], dtype=float)[order]
         axes = new_axes(y=name)
         if record.count:
-            low, mean, high = (part[order] for part in _band(record.draws[name]))
-            axes.fill_between(x, low, high, color=BLUE, alpha=0.2, lw=0, label="5–95%")
-            axes.plot(x, mean, color=BLUE, label="posterior mean")
+            plot_band(axes, over, record.draws[name], "posterior mean")
         else:
             axes.plot(x, at_map, color=ORANGE, label="at the MAP point")
         if len(seen := measured_on(record, x, at_map)):
@@ -31,6 +30,14 @@ def curve_panels(record: Record) -> list[Panel]:
             axes.set_xlabel("time")
         panels.append(finished(axes, name))
     return panels
+
+
+def plot_band(axes: Axes, over: Array, draws: Array, label: str) -> None:
+    """The mean and the 5-95% band of an array (chain, draw, position)."""
+    order = np.argsort(over)
+    low, mean, high = (part[order] for part in _band(draws))
+    axes.fill_between(over[order], low, high, color=BLUE, alpha=0.2, lw=0, label="5–95%")
+    axes.plot(over[order], mean, color=BLUE, label=label)
 
 
 def measured_on(record: Record, over: Array, curve: Array) -> Indices:
@@ -56,17 +63,26 @@ def data_panels(record: Record) -> tuple[list[Panel], float | None]:
     observed = record.data.get("values", np.empty(0))
     if not observed.size or not record.mode:
         return [], None
-    times = record.data.get("times", np.empty(0))
+    times, kept = record.data.get("times"), record.per_datum
+    if not kept:
+        return fit_panels(observed, times, record.mode.predicted, None, "MAP point")
+    mean = kept["predicted"].mean(axis=(0, 1))
+    return fit_panels(observed, times, mean, kept["replicated"], "posterior mean")
+
+
+def fit_panels(
+    observed: Array, times: Array | None, mean: Array, replicated: Array | None, source: str
+) -> tuple[list[Panel], float | None]:
+    """As `data_panels`. `replicated` (chain, draw, datum) are predictions with noise."""
+    times = np.empty(0) if times is None else times
     timed = times.shape == observed.shape and np.isfinite(times).all() and np.ptp(times) > 0
     shown = slice(None, None, 1 + len(observed) // _MOST_DATA)
     x, y = (times if timed else np.arange(len(observed)))[shown], observed[shown]
-    source = "posterior mean" if record.per_datum else "MAP point"
     against = new_axes(f"predicted ({source})", "observed")
     residuals = new_axes("time" if timed else "datum", "observed − predicted")
-    predicted, share = record.mode.predicted[shown], None
-    if record.per_datum:
-        predicted = record.per_datum["predicted"][..., shown].mean(axis=(0, 1))
-        low, _, high = _band(record.per_datum["replicated"])
+    predicted, share = mean[shown], None
+    if replicated is not None:
+        low, _, high = _band(replicated)
         share = float(np.mean((low <= observed) & (observed <= high)))
         low, high = low[shown], high[shown]
         width, label = np.clip(100 / len(y), 0.6, 3), "5–95% predictive interval"

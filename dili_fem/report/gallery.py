@@ -1,16 +1,25 @@
 """All the pictures of one run, and the overview that is made of the best of them."""
 
+from itertools import chain
 from typing import Any
 
+from matplotlib.figure import Figure
+
+from dili_fem.diagnostics.truth import with_truth
+from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array
-from dili_fem.report import canvas, fields, fit, mixing, subspace
+from dili_fem.report import canvas, distributions, fields, fit, mixing, subspace
 from dili_fem.report.canvas import Panel
 from dili_fem.report.sketch import autocorrelation, sensor_places, thinned
 from dili_fem.report.wording import headline, name_with_settings
+from dili_fem.storage.derived import Derived
 from dili_fem.storage.folder import OVERVIEW
+from dili_fem.storage.kept import KeptDraws
 from dili_fem.storage.record import Record
+from dili_fem.storage.truth import given_truth
 
 _TRACES = 5
+_DRAWS = 3
 _LIS_FUNCTIONS = 3
 
 
@@ -20,9 +29,30 @@ class Gallery:
     @canvas.styled()
     def __init__(self, record: Record, summary: dict[str, Any]) -> None:
         self._record, self._summary = record, summary
-        self.sensors = sensor_places(record)
-        self._by_field = [fields.field_panels(field, self.sensors) for field in record.fields]
+        self.sensors = sensor_places(record.data.get("points"))
+        truth, self.stored = given_truth(record.folder), Derived.read(record.folder)
+        unknowns = with_truth(record, truth)
+        painted = [(field, fields.Painter(field.grid, self.sensors)) for field in unknowns]
+        self._by_field = [fields.field_panels(*pair) for pair in painted]
         self.fields = [panel for panels in self._by_field for panel in panels]
+        self.truth = [panel for pair in painted for panel in fields.truth_panels(*pair)]
+        self.derived = [
+            panel
+            for field in self.stored.fields
+            for panel in fields.derived_panels(field, fields.Painter(field.grid, self.sensors))
+        ]
+        self.draws, wholes = list[Panel](), _some_draws(record)
+        for part, (field, painter) in zip(record.problem.fields, painted, strict=True):
+            draws = [whole[part["offset"] :][: part["size"]] for whole in wholes]
+            self.draws += fields.draw_panels(field.name, draws, painter, "posterior")
+        quantities = {k: v for k, v in record.quantities.items() if k not in ("misfit", "omf")}
+        self.histograms = distributions.histogram_panels(
+            quantities,
+            record.curves,
+            "posterior",
+            self.stored.prior,
+            truth.quantities if truth else {},
+        )
         self.curves = fit.curve_panels(record)
         self.data, self.coverage = fit.data_panels(record)
 
@@ -47,9 +77,14 @@ class Gallery:
         self.growth = subspace.growth_panels({"": lis.get("history", [])})
         self.basis = [
             panel
-            for field in record.fields
-            for panel in fields.basis_panels(field, self.sensors, field.name, _LIS_FUNCTIONS)
+            for field, painter in painted
+            for panel in fields.basis_panels(field, painter, field.name, _LIS_FUNCTIONS)
         ]
+
+    def figures(self) -> dict[str, Figure]:
+        results = (self.curves, self.fields, self.draws, self.derived, self.truth, self.data)
+        checks = (self.traces, self.correlations, self.spectrum, self.growth, self.basis)
+        return canvas.by_title(chain(*results, self.histograms, *checks))
 
     @canvas.styled()
     def write_overview(self) -> None:
@@ -66,6 +101,17 @@ class Gallery:
             f"{verdict}. {facts}",
             canvas.GREY if "converged" not in summary else colour,
         )
+
+
+def _some_draws(record: Record) -> list[Array]:
+    """Kept draws that lie far apart: in different chains, and at different times."""
+    kept = KeptDraws(record)
+    count = min(_DRAWS, len(kept))
+    numbers = [kept.numbers[-1 - k * len(kept.numbers) // count] for k in range(count)]
+    try:
+        return [kept.read(k % kept.chains, number) for k, number in enumerate(numbers)]
+    except InputError:  # the rest of the report does not need them
+        return []
 
 
 def _traced(record: Record, summary: dict[str, Any]) -> dict[str, Array]:

@@ -1,23 +1,87 @@
-"""`report.html` and `overview.png`."""
+"""`report.html` and `overview.png`, and what a notebook shows of a result."""
 
 import base64
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dili_fem.diagnostics.summary import R_HAT_LIMIT
+from dili_fem.parallel.layout import Array
 from dili_fem.report import wording
 from dili_fem.runs.options import UNLIMITED
 from dili_fem.storage.folder import REPORT, replacing
-from dili_fem.storage.record import Record
+from dili_fem.storage.record import Field, Record
+from dili_fem.storage.records import DataRecord
+
+if TYPE_CHECKING:
+    from dili_fem.report.canvas import Panel
+
+
+class Predicted(NamedTuple):
+    """What a prediction's pictures show. Arrays of draws have a row for each."""
+
+    quantities: dict[str, Array]
+    curves: dict[str, Array]
+    data: DataRecord
+    predicted: Array
+    replicated: Array
+    fields: list[Field]
 
 
 def write_report(record: Record, summary: dict[str, Any]) -> None:
     # Matplotlib takes half a second to import, which only the rank that draws should pay.
-    from dili_fem.report.canvas import png
     from dili_fem.report.gallery import Gallery
 
     gallery = Gallery(record, summary)
+    page = _rendered(
+        "report.html",
+        summary=summary,
+        gallery=gallery,
+        title=wording.name_with_settings(summary["model"], record.description["given"]),
+        verdict=wording.headline(summary)[0],
+        tables=wording.quantity_tables(summary),
+        true_rows=wording.true_rows(summary),
+        mode_columns=wording.mode_columns(summary),
+        priors=record.problem.priors,
+        phases=wording.phases(summary),
+        activities=wording.activities(summary),
+        options={k: v for k, v in record.options.items() if v is not None and v != UNLIMITED},
+        sliced=any(field.grid.cell_type.endswith("hedron") for field in record.fields),
+    )
+    _write(record.folder, page)
+    gallery.write_overview()
+
+
+def write_prediction_report(folder: Path, predicted: Predicted, summary: dict[str, Any]) -> None:
+    from dili_fem.report.prediction import PredictionGallery
+
+    gallery = PredictionGallery(predicted, summary)
+    _write(folder, _rendered("prediction.html", gallery=gallery, **_of_prediction(summary)))
+    gallery.write_overview(folder)
+
+
+def result_html(summary: dict[str, Any]) -> str:
+    """The verdict and the table, with no styles of their own."""
+    verdict, facts = wording.headline(summary)
+    tables = wording.quantity_tables(summary)
+    return _rendered("cell.html", summary=summary, verdict=verdict, facts=facts, tables=tables)
+
+
+def prediction_html(summary: dict[str, Any]) -> str:
+    return _rendered("cell.html", verdict="Prediction", **_of_prediction(summary))
+
+
+def _of_prediction(summary: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "summary": summary,
+        "title": wording.name_with_settings(summary["model"], summary["given"]),
+        "facts": wording.prediction_facts(summary),
+        "tables": wording.folded(summary["quantities"]),
+    }
+
+
+def _rendered(template: str, **values: Any) -> str:
     environment = Environment(
         loader=PackageLoader("dili_fem.report", "templates"),
         autoescape=True,
@@ -27,22 +91,20 @@ def write_report(record: Record, summary: dict[str, Any]) -> None:
     )
     environment.filters |= {
         "number": wording.number,
+        "percent": wording.percent,
         "duration": wording.duration,
-        "encoded": lambda panel: base64.b64encode(png(panel.pixels)).decode(),
+        "encoded": _encoded,
     }
-    verdict, _ = wording.headline(summary)
-    page = environment.get_template("report.html").render(
-        summary=summary,
-        gallery=gallery,
-        title=wording.name_with_settings(summary["model"], record.description["given"]),
-        verdict=verdict,
-        tables=wording.quantity_tables(summary),
-        phases=wording.phases(summary),
-        activities=wording.activities(summary),
-        options={k: v for k, v in record.options.items() if v is not None and v != UNLIMITED},
-        sliced=any(field.grid.cell_type.endswith("hedron") for field in record.fields),
-        r_hat_limit=R_HAT_LIMIT,
-    )
-    with replacing(record.folder / REPORT) as file:
+    environment.globals["r_hat_limit"] = R_HAT_LIMIT
+    return environment.get_template(template).render(**values)
+
+
+def _encoded(panel: "Panel") -> str:
+    from dili_fem.report.canvas import png
+
+    return base64.b64encode(png(panel.pixels)).decode()
+
+
+def _write(folder: Path, page: str) -> None:
+    with replacing(folder / REPORT) as file:
         file.write(page.encode(errors="replace"))
-    gallery.write_overview()

@@ -25,17 +25,28 @@ class Raster:
     """The plane lies across the axis `normal`, by default the one in which the mesh is thinnest.
 
     In 3D it passes through the middle one of the `sensors`, or else halves the mesh. `level` is
-    where it cuts the normal, and None in 2D, where a curved surface is seen along the normal.
+    where it cuts the normal, and None in 2D. A surface in space is seen along the axis from which
+    it looks largest, from above or from `below`; it is `folded` if some of it is then hidden.
     If the sensors huddle in a wide mesh, the image is `zoomed` to them, unless it must be `whole`.
     """
 
     def __init__(
-        self, grid: Grid, sensors: Array, normal: int | None = None, whole: bool = False
+        self,
+        grid: Grid,
+        sensors: Array,
+        normal: int | None = None,
+        whole: bool = False,
+        below: bool = False,
     ) -> None:
         points, cells = grid.straight
         points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
         low, high = points.min(axis=0), points.max(axis=0)
-        self.normal = 2 - int(np.argmin((high - low)[::-1])) if normal is None else normal
+        pattern, owners = np.array(_SIMPLICES[grid.cell_type]), np.arange(len(cells))
+        surface = pattern.shape[1] == 3 and (high > low).all()
+        self.areas = _seen_areas(points[cells[:, pattern].reshape(-1, 3)]) if surface else None
+        sizes = low - high if self.areas is None else self.areas
+        self.normal = 2 - int(np.argmax(sizes[::-1])) if normal is None else normal
+        self.below = below
         self.axes = [axis for axis in range(3) if axis != self.normal]
         self.depth = high[self.normal] - low[self.normal]
         low, high, seen = low[self.axes], high[self.axes], sensors[:, self.axes]
@@ -51,7 +62,8 @@ class Raster:
 
         # In these coordinates the pixels' centres are whole numbers, and the plane is at 0.
         scaled = (points[:, self.axes] - low) / (high - low) * _PIXELS - 0.5
-        pattern, owners = np.array(_SIMPLICES[grid.cell_type]), np.arange(len(cells))
+        if surface:  # of the cells under a pixel, the last one shows
+            owners = np.argsort(points[cells, self.normal].mean(axis=1) * (-1 if below else 1))
         if pattern.shape[1] == 4:
             heights = points[:, self.normal]
             self.level = _level(heights[cells], sensors[:, self.normal])
@@ -61,6 +73,9 @@ class Raster:
         simplices = cells[owners][:, pattern].reshape(-1, pattern.shape[1])
         found, self._weights = _locate(scaled[simplices])
         self._outside = found < 0
+        visible = np.mean(~self._outside) * np.ptp(points[:, self.axes], axis=0).prod()
+        self.folded = self.areas is not None and self.areas[self.normal] > 1.1 * visible
+        self.folded &= not self.zoomed
         self._corners, self._cells = simplices[found], owners[found // len(pattern)]
 
     def image(self, field: Array) -> Array:
@@ -71,6 +86,12 @@ class Raster:
         else:
             pixels = values[self._cells]
         return np.where(self._outside, np.nan, pixels).reshape(_PIXELS, _PIXELS)
+
+
+def _seen_areas(triangles: Array) -> Array:
+    """The triangles' total area, projected along each axis."""
+    edges = triangles[:, 1:] - triangles[:, :1]
+    return np.abs(np.cross(edges[:, 0], edges[:, 1])).sum(axis=0) / 2
 
 
 def _level(corners: Array, sensors: Array) -> float:

@@ -59,7 +59,9 @@ def draw_study(folder: Path, title: str, key: str, sketches: Sequence[Sketch]) -
     canvas.write_sheets(folder, title, sheets)
 
     functions = [
-        fields.basis_panels(field, sketch.sensors, label, _LIS_FUNCTIONS)
+        fields.basis_panels(
+            field, fields.Painter(field.grid, sketch.sensors), label, _LIS_FUNCTIONS
+        )
         for label, sketch in own.items()
         for field in sketch.basis
     ]

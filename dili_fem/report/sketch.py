@@ -33,10 +33,9 @@ def autocorrelation(draws: Array) -> Line:
     return lags, 1 - (covariance[0] - covariance[lags]) / draws.var()
 
 
-def sensor_places(record: Record) -> Array:
+def sensor_places(points: Array | None) -> Array:
     """Each known position once, with three coordinates."""
-    points = record.data.get("points", np.empty(0))
-    if not points.size:
+    if points is None or not points.size:
         return np.empty((0, 3))
     points = points.reshape(len(points), -1)[:, :3]
     points = np.unique(points[np.isfinite(points).all(axis=1)], axis=0)
@@ -60,7 +59,7 @@ class Sketch:
         for name, draws in traced.items():
             lags, values = autocorrelation(draws)
             self.correlations[name] = lags * row["calls"] / draws.size, values
-        self.sensors = sensor_places(record)
+        self.sensors = sensor_places(record.data.get("points"))
         self.basis = [
             replace(field, values={k: v for k, v in field.values.items() if k.startswith("lis_")})
             for field in record.fields[: 1 if record.rank else 0]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
-from dili_fem.diagnostics.estimates import LONGEST_LISTED, by_vector
+from dili_fem.diagnostics.estimates import LONGEST_LISTED, by_vector, leading_names
 
 _PHASES = {
     "setup": "Building the model",
@@ -20,6 +20,7 @@ _ACTIVITIES = {
     "linearised": "Linearised solves",
     "prior": "Prior",
     "quantities": "Quantities",
+    "keeping": "Keeping draws",
     "subspace": "Updates of the LIS",
 }
 
@@ -29,6 +30,10 @@ def number(value: float | None, digits: int = 4) -> str:
         return "–"
     whole = isinstance(value, int) or 10**digits - 0.5 <= abs(value) < 1e9
     return f"{value:,.0f}" if whole else f"{value:.{digits}g}"
+
+
+def percent(share: float | None) -> str:
+    return "–" if share is None else f"{share:.0%}"
 
 
 def duration(seconds: float) -> str:
@@ -61,15 +66,43 @@ def headline(summary: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def quantity_tables(summary: Mapping[str, Any]) -> dict[str, dict[str, dict[str, Any]]]:
-    """Rows by name: under "" those to show at once, and under its name each long vector's."""
     mode = summary["map"] or {}
     at_map = mode and {"misfit": mode["misfit"], "omf": mode["cost"], **mode["quantities"]}
     statistics = summary.get("quantities", {})
+    names = {**at_map, **statistics}
+    return folded({name: {**statistics.get(name, {}), "map": at_map.get(name)} for name in names})
+
+
+def folded(rows: Mapping[str, dict[str, Any]]) -> dict[str, dict[str, dict[str, Any]]]:
+    """Rows by name: under "" those to show at once, and under its name each long vector's."""
     tables: dict[str, dict[str, dict[str, Any]]] = {"": {}}
-    for vector, names in by_vector({**at_map, **statistics}).items():
+    for vector, names in by_vector(rows).items():
         table = tables.setdefault(vector if len(names) > LONGEST_LISTED else "", {})
-        table |= {name: {**statistics.get(name, {}), "map": at_map.get(name)} for name in names}
+        table |= {name: rows[name] for name in names}
     return tables
+
+
+def mode_columns(summary: Mapping[str, Any]) -> list[str]:
+    """The few quantities by which the table of modes tells them apart."""
+    found = (summary.get("modes") or {}).get("found")
+    return leading_names(found[0]["quantities"], 4) if found else []
+
+
+def true_rows(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The quantities against their true values. A long vector has one row, with its coverage."""
+    tables = folded(summary.get("truth", {}).get("quantities", {}))
+    rows = {k: v | {"covered": "yes" if v["covered"] else "no"} for k, v in tables.pop("").items()}
+    for vector, entries in tables.items():
+        covered = f"{sum(row['covered'] for row in entries.values())} of {len(entries)}"
+        rows[vector] = dict.fromkeys(("true", "error", "low", "high")) | {"covered": covered}
+    return rows
+
+
+def prediction_facts(summary: Mapping[str, Any]) -> str:
+    count = summary["chains"] * summary["draws"]
+    if summary["run"] is None:
+        return f"{count:,} draws of the prior."
+    return f"{count:,} kept draws of the run {PurePath(summary['run']).name}."
 
 
 def phases(summary: Mapping[str, Any]) -> list[tuple[str, float, int | None]]:
