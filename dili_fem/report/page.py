@@ -34,7 +34,7 @@ def write_report(record: Record, summary: dict[str, Any]) -> None:
     from dili_fem.report.gallery import Gallery
 
     gallery = Gallery(record, summary)
-    page = _rendered(
+    page = rendered(
         "report.html",
         summary=summary,
         gallery=gallery,
@@ -57,7 +57,7 @@ def write_prediction_report(folder: Path, predicted: Predicted, summary: dict[st
     from dili_fem.report.prediction import PredictionGallery
 
     gallery = PredictionGallery(predicted, summary)
-    _write(folder, _rendered("prediction.html", gallery=gallery, **_of_prediction(summary)))
+    _write(folder, rendered("prediction.html", gallery=gallery, **_of_prediction(summary)))
     gallery.write_overview(folder)
 
 
@@ -65,11 +65,11 @@ def result_html(summary: dict[str, Any]) -> str:
     """The verdict and the table, with no styles of their own."""
     verdict, facts = wording.headline(summary)
     tables = wording.quantity_tables(summary)
-    return _rendered("cell.html", summary=summary, verdict=verdict, facts=facts, tables=tables)
+    return rendered("cell.html", summary=summary, verdict=verdict, facts=facts, tables=tables)
 
 
 def prediction_html(summary: dict[str, Any]) -> str:
-    return _rendered("cell.html", verdict="Prediction", **_of_prediction(summary))
+    return rendered("cell.html", verdict="Prediction", **_of_prediction(summary))
 
 
 def _of_prediction(summary: dict[str, Any]) -> dict[str, Any]:
@@ -81,7 +81,7 @@ def _of_prediction(summary: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _rendered(template: str, **values: Any) -> str:
+def rendered(template: str, **values: Any) -> str:
     environment = Environment(
         loader=PackageLoader("dili_fem.report", "templates"),
         autoescape=True,
