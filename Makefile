@@ -9,7 +9,7 @@ $(READY): pyproject.toml scripts/setup
 	scripts/setup
 
 demo: $(READY)
-	$(BIN)/dili run elliptic
+	$(BIN)/dili run elliptic --cores auto
 
 test: $(READY)
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal

@@ -19,4 +19,4 @@ RUN /opt/dili/bin/pip install --no-cache-dir "/opt/source[dolfinx]"
 ENV PATH=/opt/dili/bin:$PATH HOME=/tmp LANG=C.UTF-8
 USER 1000
 WORKDIR /data
-CMD ["dili", "run", "elliptic"]
+CMD ["dili", "run", "elliptic", "--cores", "auto"]

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from mpi4py import MPI
 
-from dili_fem.cli import models, running, studies
+from dili_fem.cli import cores, models, running, studies
 from dili_fem.errors import InputError
 
 
@@ -28,7 +28,7 @@ def parse(arguments: Sequence[str]) -> Callable[[], None]:
     """The command that the arguments ask for, ready to run."""
     parser = _Parser(prog="dili", description="Exact posterior samples for PDE inverse problems.")
     parser.add_argument("--version", action="version", version=metadata.version("dili-fem"))
-    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def add(name: str, action: Callable[[argparse.Namespace], None]) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=action.__doc__, description=action.__doc__)
@@ -37,5 +37,12 @@ def parse(arguments: Sequence[str]) -> Callable[[], None]:
 
     for module in (running, studies, models):
         module.register(add)
+    for command in commands.choices.values():
+        if command.get_default("groups"):
+            cores.add_flag(command)
     given = parser.parse_args(arguments)
+    if "cores" in given:
+        if (ranks := cores.ranks_to_start(given)) > 1:
+            return partial(cores.relaunch, arguments, ranks)
+        given.groups = 1 if given.groups is None else given.groups
     return partial(given.action, given)

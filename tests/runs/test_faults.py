@@ -30,7 +30,7 @@ def test_failed_solves_are_rejected_and_counted(comm):
         assert (
             abs(first["mean"] + norm.pdf(0.5) / norm.cdf(0.5)) < 5 * first["mcse"]
         )  # a truncated normal
-        assert summary["failed_proposals"] == result.data.sample_stats["diverging"].sum() > 40
+        assert summary["failed_proposals"] == result.data.sample_stats["solve_failed"].sum() > 40
         assert any("solve failed" in warning for warning in summary["warnings"])
 
 
