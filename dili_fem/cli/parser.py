@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from mpi4py import MPI
 
-from dili_fem.cli import cores, models, running, studies
+from dili_fem.cli import cores, models, running, studies, using
 from dili_fem.errors import InputError
 
 
@@ -35,7 +35,7 @@ def parse(arguments: Sequence[str]) -> Callable[[], None]:
         command.set_defaults(action=action)
         return command
 
-    for module in (running, studies, models):
+    for module in (running, using, studies, models):
         module.register(add)
     for command in commands.choices.values():
         if command.get_default("groups"):

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from dili_fem.bayes.grid import Grid
 from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array, Layout
+from dili_fem.parallel.messages import large
 from dili_fem.preflight import require_h5py
 
 
@@ -127,7 +128,7 @@ class Dolfin:
         local = np.array([dofmap.cell_dofs(cell)[shown] for cell in range(owned)], dtype=int)
         dofs = dofmap.tabulate_local_to_global_dofs()[local.reshape(-1, len(shown))]
         vertices = np.asarray(mesh.topology().global_indices(0))
-        parts = self.layout.comm.gather(
+        parts = large(self.layout.comm).gather(
             (self.layout.indices, vertices, mesh.coordinates(), mesh.cells()[:owned], dofs)
         )
         if parts is None:

@@ -9,6 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dili_fem.parallel.messages import large
+
 type Array = NDArray[np.float64]
 type Indices = NDArray[np.int64]
 
@@ -45,12 +47,12 @@ class Layout:
     @classmethod
     def from_points(cls, comm: MPI.Comm, points: Array) -> Self:
         """Entries that sit at these points (a row each), ordered with x running fastest."""
-        parts = comm.gather(points)
+        parts = large(comm).gather(points)
         places = None
         if parts is not None:
             order = _sorted(np.concatenate(parts))
             places = np.split(np.argsort(order), np.cumsum([len(p) for p in parts])[:-1])
-        return cls(comm, comm.scatter(places))
+        return cls(comm, large(comm).scatter(places))
 
     @classmethod
     def stack(cls, parts: Sequence["Layout"]) -> Self:
@@ -90,7 +92,7 @@ class Layout:
 
     @cached_property
     def _order(self) -> Indices:
-        return np.concatenate(self.comm.gather(self.indices) or [self.indices[:0]])
+        return np.concatenate(large(self.comm).gather(self.indices) or [self.indices[:0]])
 
 
 def _sorted(points: Array) -> Indices:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array, Layout
+from dili_fem.parallel.messages import large
 
 
 class Team:
@@ -52,7 +53,7 @@ class Team:
 
     def collect(self, mine: dict[int, Any]) -> list[Any]:
         """As `pool`, for larger values: only group 0 gets them."""
-        return _in_order([mine] if self.groups == 1 else self._peers.gather(mine) or [])
+        return _in_order([mine] if self.groups == 1 else large(self._peers).gather(mine) or [])
 
     def share_rows(self, layout: Layout, rows: Array | None, source: int = 0) -> Array:
         """The distributed vectors of group `source`, in every group's own partition."""
