@@ -1,46 +1,40 @@
 """Assembly into storage that is made once."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from dili_fem.fem.forms import compiled
+from dili_fem.fem.ghosts import Ghosts as Ghosts
+from dili_fem.fem.ghosts import Stack
 from dili_fem.linalg.balance import Balance
 from dili_fem.parallel.layout import Array, Indices
 
+type Blocks = Sequence[Sequence[ufl.Form | None]]  # a row for each space of the test functions
 
-class Ghosts:
-    """Moves vectors of a space between their *owned* entries and *local* ones, ghosts included."""
-
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
-        self._work = la.vector(index_map, block)
-        self._serial = space.mesh.comm.size == 1
-        self.owned = index_map.size_local * block
-        self.local = len(self._work.array)
-
-    def spread(self, owned: Array) -> Array:
-        if self._serial:
-            return owned
-        self._work.array[: self.owned] = owned
-        self._work.scatter_forward()
-        return self._work.array.copy()
-
-    def accumulate(self, local: Array) -> Array:
-        if self._serial:
-            return local
-        self._work.array[:] = local
-        self._work.scatter_reverse(la.InsertMode.add)
-        return self._work.array[: self.owned].copy()
+_LARGEST_TILE = 3  # for which every version of DOLFINx assembles into its own matrices
 
 
 def add_vector(form: fem.Form | None, local: Array) -> Array:
     """Adds this rank's cells' share of a linear form to `local`."""
     if form is not None:
         fem.assemble_vector(local, form)
+    return local
+
+
+def add_stacked(stack: Stack, forms: Sequence[fem.Form | None], local: Array) -> Array:
+    """As `add_vector`, with a form for each space of a stack."""
+    if len(forms) == 1:
+        return add_vector(forms[0], local)
+    for form, place in zip(forms, stack.places, strict=True):
+        if form is not None:
+            local[place] += add_vector(form, np.zeros(len(place)))
     return local
 
 
@@ -55,33 +49,55 @@ def local_scalar(form: fem.Form | None) -> float:
     return 0.0 if form is None else fem.assemble_scalar(form)
 
 
-def scalar_parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspaces that have none of their own, in the order of the components."""
-    if not space.num_sub_spaces:
-        return [space]
-    return [part for k in range(space.num_sub_spaces) for part in scalar_parts(space.sub(k))]
+class _Tiles:
+    """This rank's share of a form in DOLFINx's matrix: a square tile for each pair of nodes."""
+
+    def __init__(self, form: fem.Form, size: int) -> None:
+        self._form, self._size, self._csr = form, size, fem.create_matrix(form)
+        self._data = self._csr.data
+
+    def dofs(self) -> tuple[Indices, Indices]:
+        """The local row and column of each value. A tile is stored row by row."""
+        size, tiles_in_row = self._size, np.diff(self._csr.indptr)
+        row_node = np.repeat(np.arange(len(tiles_in_row), dtype=np.int32), tiles_in_row)
+        column_node = self._csr.indices
+        row_in_tile, column_in_tile = np.divmod(np.arange(size**2, dtype=np.int32), size)
+        rows = np.add.outer(row_node * size, row_in_tile)
+        columns = np.add.outer(column_node * size, column_in_tile)
+        return rows.ravel(), columns.ravel()
+
+    def values(self) -> Array:
+        self._data[:] = 0.0
+        fem.assemble_matrix(self._csr, self._form)
+        return self._data
 
 
-def _global_dofs(space: fem.FunctionSpace) -> Indices:
-    """The global number of each local dof. A node has `block` consecutive dofs."""
-    index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
-    nodes = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
-    first_dofs = index_map.local_to_global(nodes) * block
-    return np.add.outer(first_dofs, np.arange(block)).ravel()
+class _Entries:
+    """As `_Tiles`, in a sequential PETSc matrix, which is slower but takes tiles of any shape."""
 
+    def __init__(self, form: fem.Form, shape: Sequence[int], tile: Sequence[int]) -> None:
+        self._form, self._matrix = form, PETSc.Mat().create(PETSc.COMM_SELF)
+        self._matrix.setSizes(tuple(shape))
+        self._matrix.setBlockSizes(*tile)
+        self._matrix.setType("aij")
+        nodes = [np.arange(n // k, dtype=PETSc.IntType) for n, k in zip(shape, tile, strict=True)]
+        pairs = zip(nodes, tile, strict=True)
+        self._matrix.setLGMap(*(PETSc.LGMap().create(*pair, PETSc.COMM_SELF) for pair in pairs))
+        self._matrix.setUp()
+        self.values()  # which finds the pattern
 
-def _entry_dofs(csr: la.MatrixCSR, block: int) -> tuple[Indices, Indices]:
-    """The local row and column of each number in `csr.data`.
+    def dofs(self) -> tuple[Indices, Indices]:
+        starts, columns, _ = self._matrix.getValuesCSR()
+        return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns
 
-    The matrix stores a dense `block × block` tile, row by row, for each pair of nodes.
-    """
-    tiles_in_row = np.diff(csr.indptr)
-    row_node = np.repeat(np.arange(len(tiles_in_row), dtype=np.int32), tiles_in_row)
-    column_node = csr.indices
-    row_in_tile, column_in_tile = np.divmod(np.arange(block**2, dtype=np.int32), block)
-    rows = np.add.outer(row_node * block, row_in_tile)
-    columns = np.add.outer(column_node * block, column_in_tile)
-    return rows.ravel(), columns.ravel()
+    def values(self) -> Array:
+        from dolfinx.fem import petsc  # few models need it
+
+        if self._matrix.assembled:
+            self._matrix.zeroEntries()
+        petsc.assemble_matrix(self._matrix, self._form)
+        self._matrix.assemble()
+        return self._matrix.getValuesCSR()[2]
 
 
 class MatrixAssembler:
@@ -89,26 +105,45 @@ class MatrixAssembler:
 
     DOLFINx fills its own CSR matrix, and PETSc takes the values through a map made once. That
     is about twice as fast as assembling into the PETSc matrix, which searches for every entry.
+    With a `stack` of spaces, `form` has a block for each pair of them.
     """
 
-    def __init__(self, form: ufl.Form, constrained: NDArray[np.bool_] | None = None) -> None:
-        self._form = compiled(form)
-        self._csr = fem.create_matrix(self._form)
-        self._space = space = form.arguments()[0].ufl_function_space()
-        index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
-        numbers = _global_dofs(space).astype(PETSc.IntType)
-        owned, self._local = index_map.size_local * block, len(numbers)
-        fixed = np.zeros(self._local, dtype=bool) if constrained is None else constrained
+    def __init__(
+        self,
+        form: ufl.Form | Blocks,
+        constrained: NDArray[np.bool_] | None = None,
+        stack: Stack | None = None,
+    ) -> None:
+        blocks: Any = [[form]] if isinstance(form, ufl.Form) else form
+        self._stack = stack = stack or Stack([blocks[0][0].arguments()[0].ufl_function_space()])
+        self._pieces: list[tuple[_Tiles | _Entries, int, int]] = []
+        for i, j in np.ndindex(len(blocks), len(blocks)):
+            if (block := compiled(blocks[i][j])) is not None:
+                tile = [stack.spaces[k].dofmap.index_map_bs for k in (i, j)]
+                if tile[0] == tile[1] <= _LARGEST_TILE or len(blocks) == 1:
+                    self._pieces.append((_Tiles(block, tile[0]), i, j))
+                else:
+                    shape = [len(stack.places[k]) for k in (i, j)]
+                    self._pieces.append((_Entries(block, shape, tile), i, j))
 
+        self._absent = np.empty(0, dtype=np.intp)  # diagonal entries that no form has
         rows, columns, used = self._entries()
-        ones = used & fixed[rows] & (rows == columns) & (rows < owned)
+        present = np.zeros(stack.local, dtype=bool)
+        present[rows[used & (rows == columns)]] = True
+        self._absent = np.flatnonzero(~present[: stack.owned])
+        if self._absent.size:
+            rows, columns, used = self._entries()
+
+        fixed = np.zeros(stack.local, dtype=bool) if constrained is None else constrained
+        ones = used & fixed[rows] & (rows == columns) & (rows < stack.owned)
         border = used & ~fixed[rows] & fixed[columns]
         kept = ones | (used & ~fixed[rows] & ~fixed[columns])
         self._ones, self._border = np.flatnonzero(ones), np.flatnonzero(border)
         self._border_rows, self._border_columns = rows[border], columns[border]
 
-        sizes = (owned, index_map.size_global * block)
-        self._pattern = PETSc.Mat().create(space.mesh.comm)
+        numbers = stack.numbers().astype(PETSc.IntType)
+        sizes = (stack.owned, stack.comm.allreduce(stack.owned))
+        self._pattern = PETSc.Mat().create(stack.comm)
         self._pattern.setSizes((sizes, sizes))
         self._pattern.setType("aij")
         self._pattern.setPreallocationCOO(  # PETSc skips negative indices
@@ -118,20 +153,28 @@ class MatrixAssembler:
 
     def _entries(self) -> tuple[Indices, Indices, NDArray[np.bool_]]:
         """Each value's local row and column, and whether this rank's cells can add to it."""
-        rows, columns = _entry_dofs(self._csr, self._space.dofmap.index_map_bs)
-        used = columns < self._local  # further columns are there for other ranks' shares
-        return rows, np.where(used, columns, 0), used
+        places, rows, columns, used = [p.astype(np.int32) for p in self._stack.places], [], [], []
+        for piece, i, j in self._pieces:
+            own_rows, own_columns = piece.dofs()
+            used.append(own_columns < len(places[j]))  # further ones are for other ranks' shares
+            rows.append(places[i][own_rows])
+            columns.append(np.append(places[j], np.int32(0)).take(own_columns, mode="clip"))
+        return (
+            np.concatenate([*rows, self._absent], dtype=np.int32),
+            np.concatenate([*columns, self._absent], dtype=np.int32),
+            np.concatenate([*used, np.ones(len(self._absent), dtype=bool)]),
+        )
 
     def balance(self, count: int, fields: Indices) -> Balance:
         """For the values of a state with `count` fields, given the field of each local dof."""
-        return Balance(self._space.mesh.comm, count, fields, *self._entries()[:2])
+        return Balance(self._stack.comm, count, fields, *self._entries()[:2])
 
     def values(self) -> Array:
         """Assembles the form as its coefficients now stand. The next call overwrites the result."""
-        data = self._csr.data
-        data[:] = 0.0
-        fem.assemble_matrix(self._csr, self._form)
-        return data
+        values = [piece.values() for piece, _, _ in self._pieces]
+        if len(values) == 1 and not self._absent.size:
+            return values[0]
+        return np.concatenate([*values, np.zeros(len(self._absent))])
 
     def fill(self, matrix: PETSc.Mat, values: Array) -> None:
         values[self._ones] = 1.0
@@ -151,4 +194,10 @@ class MatrixAssembler:
     def lifted(self, border: Array, fixed_values: Array) -> Array:
         """This rank's share of what the Dirichlet values add to the free rows."""
         products = border * fixed_values[self._border_columns]
-        return np.bincount(self._border_rows, products, self._local).astype(float, copy=False)
+        lifted = np.bincount(self._border_rows, products, self._stack.local)
+        return lifted.astype(float, copy=False)
+
+    def lifted_transpose(self, border: Array, free_values: Array) -> Array:
+        products = border * free_values[self._border_rows]
+        lifted = np.bincount(self._border_columns, products, self._stack.local)
+        return lifted.astype(float, copy=False)

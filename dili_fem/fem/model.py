@@ -1,8 +1,8 @@
 """The forward map of a PDE: a sweep over each experiment's stages, and its exact derivatives."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from numbers import Integral
 from typing import Any
 
@@ -16,23 +16,19 @@ from dili_fem.bayes.checks import finite
 from dili_fem.bayes.protocols import Prior
 from dili_fem.errors import InputError
 from dili_fem.fem.assembly import local_scalar
-from dili_fem.fem.conditions import Conditions, Dirichlet
-from dili_fem.fem.equation import Equation, Stage, Symbols
-from dili_fem.fem.experiments import (
-    Experiment,
-    Observer,
-    Sources,
-    listed,
-    readings,
-    stage_positions,
-)
+from dili_fem.fem.equation import Stage
+from dili_fem.fem.experiments import Experiment, Observer, listed
 from dili_fem.fem.forms import checked, compiled
-from dili_fem.fem.observers import Functionals, PointSensors
-from dili_fem.fem.spaces import Unknowns, numbers, same_dofs
-from dili_fem.fem.watch import Watch
-from dili_fem.linalg.solvers import PetscOptions
+from dili_fem.fem.readings import Reading, Readings, stage_positions
+from dili_fem.fem.schedule import Schedule
+from dili_fem.fem.spaces import Unknowns, same_dofs
+from dili_fem.fem.submeshes import embedding
+from dili_fem.fem.symbols import Symbols, tune
 from dili_fem.parallel.failures import together
 from dili_fem.parallel.layout import Array, summed
+from dili_fem.parallel.sameness import require_same
+
+type Spaces = fem.FunctionSpace | Sequence[fem.FunctionSpace]
 
 
 class StagedModel:
@@ -42,113 +38,43 @@ class StagedModel:
 
     def __init__(
         self,
-        state_space: fem.FunctionSpace,
-        parameter_space: fem.FunctionSpace | Sequence[fem.FunctionSpace],
+        state_space: Spaces,
+        parameter_space: Spaces,
         observe: Observer | Sequence[Observer] | None,
         experiments: Sequence[Experiment] | None,
         times: Array | None,
+        combine: Any,
     ) -> None:
-        for space in (state_space, *listed(parameter_space)):
-            if not isinstance(space, fem.FunctionSpace) or space.mesh is not state_space.mesh:
-                raise InputError("The state and the unknowns need function spaces on one mesh.")
-        if state_space.mesh.geometry.x.dtype != np.float64:
-            raise InputError("The mesh is in single precision. Create it with `dtype=np.float64`.")
+        _require_one_mesh(listed(state_space), listed(parameter_space))
         if (observe is None) == (not experiments):
             raise InputError("Give either `observe` or `experiments`.")
-        self._experiments = listed(experiments) if observe is None else [Experiment(observe)]
-        if not all(isinstance(experiment, Experiment) for experiment in self._experiments):
+        experiments = listed(experiments) if observe is None else [Experiment(observe)]
+        if not all(isinstance(experiment, Experiment) for experiment in experiments):
             raise InputError("`experiments` takes a list of Experiment objects.")
-        self._comm, self._unknowns = state_space.mesh.comm, Unknowns(parameter_space)
+        self._unknowns, self._times = Unknowns(parameter_space), times
         self._symbols = Symbols(state_space, self._unknowns)
-        self._guess = np.zeros(self._symbols.ghosts.local)
-        self._runs: list[list[Stage]] = []
-        self._times = times
-        self._drives: list[tuple[Sources, Dirichlet]] = []
-        self._prepared = self._solved = False
-        self.sensor_labels: list[str] = []
-
-        self._readings, observers = [], list[Observer]()
-        for index, experiment in enumerate(self._experiments):
-            own = listed(experiment.observe)
-            if not own or not all(isinstance(item, PointSensors | Functionals) for item in own):
-                raise InputError("`observe` takes PointSensors, Functionals, or a list of them.")
-            first = sum(len(observer.points) for observer in observers)
-            self._readings.append(readings(own, first, times, self._symbols.u, self._unknowns))
-            observers += own
-            where = f" in experiment {index}" if len(self._experiments) > 1 else ""
-            self.sensor_labels += [label + where for observer in own for label in observer.labels]
-        self._size = sum(len(observer.points) for observer in observers)
-        width = state_space.mesh.geometry.dim
-        places = [
-            o.points[:, :width] if o.points.size else np.full((len(o.points), width), np.nan)
-            for o in observers
-        ]
-        self.sensor_points = np.concatenate(places)
-        self.sensor_times = (
-            None if times is None else np.hstack([np.asarray(o.times) for o in observers])
+        self._comm, self._guess = self._symbols.comm, np.zeros(self._symbols.stack.local)
+        self._serial = self._comm.size == 1
+        observers = [len(listed(experiment.observe)) for experiment in experiments]
+        require_same(
+            self._comm, {"the model's times": times, "the experiments' observers": observers}
         )
-
-    def _equations(
-        self,
-        residual: ufl.Form,
-        bcs: Conditions,
-        times: list[float],
-        options: PetscOptions | None,
-        mean_weights: Array | None = None,
-    ) -> list[Equation]:
-        """Each experiment's equation. Those that constrain the same dofs have the same one."""
-        symbols, equations = self._symbols, list[Equation]()
-        default = None
-        for experiment in self._experiments:
-            if experiment.bcs is None:
-                dirichlet = default = default or Dirichlet(symbols, bcs, times)
-            else:
-                dirichlet = Dirichlet(symbols, experiment.bcs, times)
-            marks = dirichlet.constrained
-            differences = [(marks != other.constrained).sum() for _, other in self._drives]
-            alike = np.flatnonzero(summed(self._comm, differences) == 0)
-            if alike.size:
-                equations.append(equations[alike[0]])
-            else:
-                equations.append(Equation(symbols, residual, marks, options, mean_weights))
-            sources = Sources(symbols.space, symbols.ghosts, experiment.source)
-            self._drives.append((sources, dirichlet))
-        return equations
-
-    def _drive(self) -> None:
-        """Gives the stages their sources and Dirichlet values, and notes what all these rest on."""
-        terms = [term for equation in self._first_stages() for term in equation.terms]
-        for stages, (sources, dirichlet) in zip(self._runs, self._drives, strict=True):
-            source = sources.vector()
-            driven = stages[-len(dirichlet.values) :]  # all but an initial state
-            for stage, fixed in zip(driven, dirichlet.values, strict=True):
-                stage.source, stage.fixed = source, fixed
-            terms += [*self._symbols.others(*sources.forms), *dirichlet.terms]
-        self._watch = Watch(terms)
-
-    def _refresh(self) -> None:
-        for dirichlet in dict.fromkeys(dirichlet for _, dirichlet in self._drives):
-            dirichlet.evaluate()
-        for equation in self._first_stages():
-            equation.forget()
-        self._drive()
-
-    def _first_stages(self) -> dict[Equation, Stage]:
-        first: dict[Equation, Stage] = {}
-        for stages in self._runs:
-            for stage in stages:
-                first.setdefault(stage.equation, stage)
-        return first
+        self._schedule = Schedule(self._symbols, experiments, times)
+        self._runs = self._schedule.runs
+        self._readings = readings = Readings(self._symbols, experiments, times, combine)
+        self.sensor_points, self.sensor_times = readings.points, readings.times
+        self.sensor_labels = readings.labels
+        self._prepared = self._solved = False
 
     def _accepted(self, read: Callable[..., Array], *arguments: Any) -> tuple[Array, bool]:
         """A caller's vector, and whether the forms' values have changed. One vote settles both."""
-        error, changed = None, self._watch.changed()
+        error, changed = None, self._schedule.watch.changed()
         try:
             vector = read(*arguments)
         except InputError as caught:
             error = caught
         refused = error is not None
-        if self._comm.size > 1:
+        if not self._serial:
             refused, changed = summed(self._comm, (refused, changed)) > 0
         if refused:
             with together(self._comm):
@@ -166,25 +92,26 @@ class StagedModel:
             )
 
     @property
-    def state(self) -> fem.Function:
+    def state(self) -> Any:
         """The first experiment's solution, at the final time, for the last parameter."""
-        self._symbols.u.x.array[:] = self._runs[0][-1].u
-        return self._symbols.u
+        self._symbols.u.set(self._runs[0][-1].u)
+        return self._symbols.u.argument
 
     @property
     def parameter(self) -> Any:
         """The unknowns' functions as the residual gets them, holding the last parameter."""
         return self._unknowns.argument
 
-    def state_at(self, experiment: int = 0, time: float | None = None) -> fem.Function:
-        """An experiment's state for the last parameter, as a new Function.
+    def state_at(self, experiment: int = 0, time: float | None = None) -> Any:
+        """An experiment's state for the last parameter, as a new Function for each space.
 
         The default time is the final one. Between steps the state is interpolated linearly.
         """
         self._require_solution("state_at")
-        if not isinstance(experiment, Integral) or not 0 <= int(experiment) < len(self._runs):
-            raise InputError(f"The experiments are 0 to {len(self._runs) - 1}, not {experiment!r}.")
-        stages = self._runs[experiment]
+        runs = self._runs
+        if not isinstance(experiment, Integral) or not 0 <= int(experiment) < len(runs):
+            raise InputError(f"The experiments are 0 to {len(runs) - 1}, not {experiment!r}.")
+        stages = runs[experiment]
         position = len(stages) - 1.0
         if time is not None:
             if self._times is None:
@@ -193,74 +120,95 @@ class StagedModel:
                 finite("time", time, 1), self._times, lambda _: "`state_at`"
             )[0]
         before, after, share = stages[int(position)], stages[math.ceil(position)], position % 1
-        state = fem.Function(self._symbols.space, name="state")
-        state.x.array[:] = (1 - share) * before.u + share * after.u
-        return state
+        state = self._symbols.parts()
+        state.set((1 - share) * before.u + share * after.u)
+        return state.argument
 
     def solve(self, m: Any) -> Array:
         """The predictions. `m` is this rank's entries, or a Function or number for each unknown."""
         m, changed = self._accepted(self._unknowns.vector, "the parameter", m)
         self._solved = False
         if changed:
-            self._refresh()
+            self._schedule.refresh()
         if not self._prepared:
             m = m.copy()  # it may be a view of the function that preparing overwrites
             self._prepare(self._unknowns.nudged(m))
         self._unknowns.set(m)
         self._symbols.version += 1
-        data = np.zeros(self._size)
-        for stages, by_stage in zip(self._runs, self._readings, strict=True):
-            for stage, found in zip(stages, by_stage, strict=True):
-                stage.equation.solve(stage, self._guess)
-                for reading in found:
-                    reading.add_to(data, reading.probes.values(stage.u))
+        data = np.zeros(self._readings.count)
+        with self._schedule.tuning():
+            for block in self._schedule.blocks:
+                block[0].equation.solve(block, self._guess)
+                for stage in block:
+                    for reading in self._read_at(stage):
+                        reading.add_to(data, reading.probes.values(stage.u))
         self._solved = True
-        return summed(self._comm, data)
+        return self._readings.data(summed(self._comm, data))
 
     def jacobian(self, dm: Any) -> Array:
         dm, changed = self._accepted(self._unknowns.vector, "the direction", dm)
         self._require_solution("jacobian", changed)
         self._unknowns.set_direction(dm)
-        data = np.zeros(self._size)
-        for stages, by_stage in zip(self._runs, self._readings, strict=True):
-            change = None
-            for stage, found in zip(stages, by_stage, strict=True):
-                change = stage.equation.linearised(stage, change)
-                for reading in found:
-                    reading.add_to(data, reading.probes.jacobian(stage.u, change))
-        return summed(self._comm, data)
+        data, changes = np.zeros(self._readings.count), dict[int, Array]()
+        with self._schedule.tuning():
+            for block in self._schedule.blocks:
+                block[0].equation.linearised(block, changes)
+                for stage in block:
+                    for reading in self._read_at(stage):
+                        change = reading.probes.jacobian(stage.u, changes[stage.experiment])
+                        reading.add_to(data, change)
+        return self._readings.data(summed(self._comm, data))
 
     def adjoint(self, weights: Array) -> Array:
-        data = self._size, f"the model predicts {self._size} data"
-        weights, changed = self._accepted(numbers, "`weights`", weights, *data)
+        weights, changed = self._accepted(self._readings.weights, weights)
         self._require_solution("adjoint", changed)
-        ghosts, gradient = self._symbols.ghosts, self._unknowns.zeros()
-        for stages, by_stage in zip(self._runs, self._readings, strict=True):
-            carried: Array | float | None = None
-            for stage, found in zip(stages[::-1], by_stage[::-1], strict=True):
-                if carried is None and not any(weights[reading.rows].any() for reading in found):
-                    continue  # nothing that is weighed has been measured yet
-                rhs = np.zeros(ghosts.local)
-                for reading in found:
-                    reading.probes.add_adjoint(stage.u, reading.transposed(weights), rhs, gradient)
-                rhs = ghosts.accumulate(rhs) + (0.0 if carried is None else carried)
-                carried = stage.equation.adjoint(stage, rhs, gradient)
+        weights, gradient = self._readings.transposed(weights), self._unknowns.zeros()
+        loads: dict[int, Array] = {}  # of the experiments in which something weighed was measured
+        with self._schedule.tuning():
+            for block in self._schedule.blocks[::-1]:
+                for stage in block:
+                    self._add_load(stage, weights, loads, gradient)
+                if loaded := [stage for stage in block if stage.experiment in loads]:
+                    block[0].equation.adjoint(loaded, loads, gradient)
         return self._unknowns.stacked(gradient)
 
-    def many_adjoints(self) -> AbstractContextManager[None]:
+    def _add_load(
+        self, stage: Stage, weights: Array, loads: dict[int, Array], gradient: list[Array]
+    ) -> None:
+        weighed = [r for r in self._read_at(stage) if np.count_nonzero(weights[r.rows])]
+        if weighed:
+            local = np.zeros(self._symbols.stack.local)
+            for reading in weighed:
+                reading.probes.add_adjoint(stage.u, reading.transposed(weights), local, gradient)
+            load = self._symbols.stack.accumulate(local)
+            if stage.experiment in loads:
+                load += loads[stage.experiment]
+            loads[stage.experiment] = load
+
+    def _read_at(self, stage: Stage) -> list[Reading]:
+        """A stage's readings, with its experiment's constants set for them."""
+        if stage.tuning:
+            tune(stage.tuning)
+        return self._readings.of[stage.experiment][stage.step]
+
+    @contextmanager
+    def many_adjoints(self) -> Iterator[None]:
         """A block in which adjoints at the last parameter are cheaper, if there is one stage."""
         first, *others = (stage for stages in self._runs for stage in stages)
-        spaces = self._symbols.space, *self._unknowns.spaces
+        spaces = *self._symbols.stack.spaces, *self._unknowns.spaces
         blocked = any(space.dofmap.bs > 1 for space in spaces)  # DOLFINx needs square blocks
-        return nullcontext() if others or blocked else first.equation.holding_sensitivity(first)
+        plain = not (others or blocked or self._symbols.several or first.tuning)
+        with first.equation.holding_sensitivity(first) if plain else nullcontext():
+            yield
 
     def _prepare(self, m: Array) -> None:
         """Set the solvers up at `m`, which is off any special value at which a term vanishes."""
         self._solved = False
         self._unknowns.set(m)
         self._symbols.version += 1
-        for equation, stage in self._first_stages().items():
-            equation.prepare(stage, self._guess)
+        with self._schedule.tuning():
+            for equation, stage in self._schedule.first_stages().items():
+                equation.prepare(stage, self._guess)
         self._prepared = True
 
     def prepare_for(self, priors: Sequence[Prior] | Mapping[str, Prior]) -> None:
@@ -281,22 +229,45 @@ class StagedModel:
         self._unknowns.names, near_mean = names, []
         for prior in priors:  # the prior's deviation is the unknown's natural unit
             near_mean.append(prior.mean + 1e-3 * prior.apply(1 + np.cos(prior.white.indices) / 2))
-        if self._comm.allreduce(self._watch.changed(), MPI.LOR):
-            self._refresh()
+        if self._comm.allreduce(self._schedule.watch.changed(), MPI.LOR):
+            self._schedule.refresh()
         self._prepare(np.concatenate(near_mean))
 
     def bind_quantity(self, function: Callable[[Any, Any], Any]) -> Callable[[], Any]:
         """Compiles a quantity that gives forms; one that gives numbers is called at every draw."""
         argument = self._unknowns.argument
         with np.errstate(all="ignore"):
-            given = function(self._symbols.u, argument)
-        if not any(isinstance(item, ufl.Form | ufl.core.expr.Expr) for item in listed(given)):
-            return lambda: function(self.state, argument)
-        forms = [compiled(checked("A quantity", item, 0)) for item in listed(given)]
+            given = function(self._symbols.u.argument, argument)
+        symbolic = any(isinstance(item, ufl.Form | ufl.core.expr.Expr) for item in listed(given))
+        forms = [compiled(checked("A quantity", f, 0)) for f in listed(given)] if symbolic else []
 
-        def evaluate() -> Array:
-            _ = self.state
-            values = summed(self._comm, [local_scalar(form) for form in forms])
+        def evaluate() -> Any:
+            with self._schedule.tuning():
+                tune(self._runs[0][-1].tuning)
+                state = self.state
+                if not symbolic:
+                    return function(state, argument)
+                values = summed(self._comm, [local_scalar(form) for form in forms])
             return values if isinstance(given, Sequence) else values[0]
 
         return evaluate
+
+
+def _require_one_mesh(states: list[Any], unknowns: list[Any]) -> None:
+    """Each space is on the first one's mesh, on a submesh of it, or on the mesh that it is from."""
+    spaces = [*states, *unknowns]
+    if not (states and unknowns and all(isinstance(s, fem.FunctionSpace) for s in spaces)):
+        raise InputError(
+            "The state and the unknowns each need a DOLFINx function space, or a list of them. "
+            "For a ScalarPrior, give its `space`."
+        )
+    mesh = spaces[0].mesh
+    if mesh.geometry.x.dtype != np.float64:
+        raise InputError("The mesh is in single precision. Create it with `dtype=np.float64`.")
+    for other in (space.mesh for space in spaces if space.mesh is not mesh):
+        if embedding(other, mesh) is None and embedding(mesh, other) is None:
+            raise InputError(
+                "The state and the unknowns need function spaces on one mesh, or on submeshes of "
+                "its cells or facets, as `domain.submesh(name)[0]` gives. For a coarser unknown, "
+                "use a lower degree or a ZonePrior."
+            )

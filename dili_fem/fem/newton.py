@@ -1,11 +1,13 @@
 """Newton's method by PETSc's SNES."""
 
+import weakref
 from collections.abc import Callable
+from functools import partial
 
 from petsc4py import PETSc
 
 from dili_fem.errors import SolveError
-from dili_fem.fem.system import PREFIX, System
+from dili_fem.fem.system import PREFIX, System, times
 from dili_fem.linalg.solvers import PetscOptions, defaults_in_force
 from dili_fem.parallel.layout import Array
 
@@ -39,8 +41,9 @@ class Newton:
         self._snes = PETSc.SNES().create(system.state.matrix.comm)
         self._snes.setOptionsPrefix(PREFIX)
         self._snes.setKSP(system.solver.ksp)
-        self._snes.setFunction(self._function, values)
-        self._snes.setJacobian(self._jacobian, system.state.matrix)
+        me = weakref.proxy(self)  # Python's collector cannot see a cycle through the SNES
+        self._snes.setFunction(partial(Newton._function, me), values)
+        self._snes.setJacobian(partial(Newton._jacobian, me), system.state.matrix)
         own = {key: value for key, value in (options or {}).items() if key.startswith("snes_")}
         with defaults_in_force(PREFIX, {**_DEFAULTS, **own}):
             self._snes.setFromOptions()
@@ -68,12 +71,12 @@ class Newton:
 
     def _function(self, _: PETSc.SNES, x: PETSc.Vec, values: PETSc.Vec) -> None:
         assert self._residual is not None
-        self._load(x.array_r * self._system.right)
-        values.array_w[:] = self._residual() * self._system.left
+        self._load(times(self._system.right, x.array_r))
+        values.array_w[:] = times(self._system.left, self._residual())
 
     def _jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         if not self._assembled:
-            self._load(x.array_r * self._system.right)
+            self._load(times(self._system.right, x.array_r))
             self._overflowed |= not self._system.assemble(keep_scales=True)
             self._snes.setKSP(self._system.solver.ksp)  # which that may have replaced
         self._assembled = False

@@ -12,58 +12,62 @@ from numpy.typing import ArrayLike
 from dili_fem.bayes.checks import finite
 from dili_fem.errors import InputError
 from dili_fem.fem.conditions import Conditions
-from dili_fem.fem.equation import Equation, Stage, Symbols
 from dili_fem.fem.experiments import Experiment, Observer, Sources
 from dili_fem.fem.forms import checked
-from dili_fem.fem.model import StagedModel
+from dili_fem.fem.model import Spaces, StagedModel
+from dili_fem.fem.spaces import same_dofs
+from dili_fem.fem.symbols import Forms, Symbols
 from dili_fem.linalg.solvers import PetscOptions
-
-type Spaces = fem.FunctionSpace | Sequence[fem.FunctionSpace]
+from dili_fem.parallel.failures import together
 
 
 class SteadyPDE(StagedModel):
     """The forward map of `residual(u, m, p) = 0`, linear or not, for all test functions `p`.
 
-    With a list of parameter spaces, `m` is a tuple of functions. `zero_mean` is a measure, such
-    as `ds`, over which the solution of a pure Neumann problem has mean zero. Newton's method
-    starts from `guess`. `petsc_options` override the solvers' defaults.
+    With a list of parameter spaces `m` is a tuple of functions, and with a list of state spaces
+    `u` and `p` are. `bcs` may be a function of `m`. `zero_mean` is a measure, such as `ds`, over
+    which the solution of a pure Neumann problem has mean zero. Newton's method starts from
+    `guess`. The data are the matrix `combine` times the observers' readings. `petsc_options`
+    override the solvers' defaults.
     """
 
     def __init__(
         self,
-        state_space: fem.FunctionSpace,
+        state_space: Spaces,
         parameter_space: Spaces,
         residual: Callable[[Any, Any, Any], ufl.Form],
         *,
-        bcs: Sequence[fem.DirichletBC] = (),
+        bcs: Conditions = (),
         observe: Observer | Sequence[Observer] | None = None,
         experiments: Sequence[Experiment] | None = None,
+        combine: Any = None,
         zero_mean: ufl.Measure | None = None,
-        guess: float | fem.Function = 0.0,
+        guess: Any = 0.0,
         petsc_options: PetscOptions | None = None,
     ) -> None:
-        super().__init__(state_space, parameter_space, observe, experiments, None)
-        symbols, ghosts = self._symbols, self._symbols.ghosts
-        if isinstance(guess, fem.Function) and guess.function_space == state_space:
-            self._guess[:] = guess.x.array
-        elif isinstance(guess, Real):
-            self._guess[:] = finite("guess", float(guess))
-        else:
-            raise InputError("`guess` must be a number, or a Function on the state's space.")
-        form = checked("The residual", residual(symbols.u, self._unknowns.argument, symbols.p), 1)
-        if any(callable(given) for given in (bcs, *(e.bcs for e in self._experiments))):
-            raise InputError("A steady model has no time: its `bcs` are a list, not a function.")
-        weights = None
+        super().__init__(state_space, parameter_space, observe, experiments, None, combine)
+        symbols, stack = self._symbols, self._symbols.stack
+        guesses = _for_each_space(symbols, "guess", guess)
+        with together(symbols.comm):
+            for space, place, own in zip(stack.spaces, stack.places, guesses, strict=True):
+                if isinstance(own, fem.Function) and same_dofs(own.function_space, space):
+                    self._guess[place] = own.x.array
+                elif isinstance(own, Real):
+                    self._guess[place] = finite("guess", float(own))
+                else:
+                    raise InputError(
+                        "`guess` must be a number, or a Function on the state's space."
+                    )
+        form = residual(symbols.u.argument, self._unknowns.argument, symbols.p)
+        forms, weights = symbols.linear_forms("The residual", form), None
         if zero_mean is not None:
-            if not isinstance(zero_mean, ufl.Measure) or state_space.value_shape:
+            if not isinstance(zero_mean, ufl.Measure) or symbols.several or symbols.p.ufl_shape:
                 raise InputError(
-                    "`zero_mean` must be a measure, such as ds, and the state a scalar."
+                    "`zero_mean` must be a measure, such as ds, and the state a scalar. For any "
+                    "other state, add a Lagrange multiplier to it as a global unknown."
                 )
-            weights = Sources(state_space, ghosts, lambda p: p * zero_mean).vector()
-        zero = np.zeros(ghosts.local)
-        for equation in self._equations(form, bcs, [0.0], petsc_options, weights):
-            self._runs.append([Stage(equation, zero, zero)])
-        self._drive()
+            (weights,) = Sources(symbols, lambda p: p * zero_mean, None).vectors()
+        self._schedule.lay_out(self._readings, forms, bcs, petsc_options, weights)
 
 
 class TransientPDE(StagedModel):
@@ -71,13 +75,13 @@ class TransientPDE(StagedModel):
 
     `u` is the state at time `t`, and `old` the one at `t - dt`. `times` starts with the initial
     time. `initial` is a number, a Function or a UFL expression, or a function of `m` that returns
-    one; it is projected on the state space. `bcs` may be a function of time. The adjoint is that
-    of the discrete scheme.
+    one; it is projected on the state space. `bcs` may be a function of `t`, or of `(t, m)`. The
+    adjoint is that of the discrete scheme. The other arguments are as for SteadyPDE.
     """
 
     def __init__(
         self,
-        state_space: fem.FunctionSpace,
+        state_space: Spaces,
         parameter_space: Spaces,
         residual: Callable[[Any, Any, Any, Any, Any, Any], ufl.Form],
         times: ArrayLike,
@@ -86,36 +90,41 @@ class TransientPDE(StagedModel):
         bcs: Conditions = (),
         observe: Observer | Sequence[Observer] | None = None,
         experiments: Sequence[Experiment] | None = None,
+        combine: Any = None,
         petsc_options: PetscOptions | None = None,
     ) -> None:
         times = finite("times", times)
         if times.ndim != 1 or len(times) < 2 or (np.diff(times) <= 0).any():
             raise InputError("`times` must increase, from the initial time to the final one.")
-        super().__init__(state_space, parameter_space, observe, experiments, times)
-        symbols, ghosts, m = self._symbols, self._symbols.ghosts, self._unknowns.argument
-        form = residual(symbols.u, m, symbols.p, symbols.old, symbols.dt, symbols.t)
-        form = checked("The residual", form, 1)
-        steps = self._equations(form, bcs, times[1:].tolist(), petsc_options)
-        start = Equation(symbols, _projection(symbols, initial), np.zeros(ghosts.local, dtype=bool))
-
-        zero = np.zeros(ghosts.local)
-        lengths = [float(f"{dt:.11e}") for dt in np.diff(times)]  # equal steps share a matrix
-        for step in steps:
-            stages = [Stage(start, zero, zero)]
-            for dt, t in zip(lengths, times[1:], strict=True):
-                stages.append(Stage(step, zero, zero, stages[-1], dt, t))
-            self._runs.append(stages)
-        self._drive()
+        super().__init__(state_space, parameter_space, observe, experiments, times, combine)
+        symbols = self._symbols
+        u, old, m = symbols.u.argument, symbols.old.argument, self._unknowns.argument
+        form = residual(u, m, symbols.p, old, symbols.dt, symbols.t)
+        forms, start = symbols.linear_forms("The residual", form), _projection(symbols, initial)
+        self._schedule.lay_out(self._readings, forms, bcs, petsc_options, initial=start)
 
 
-def _projection(symbols: Symbols, initial: Any) -> ufl.Form:
+def _for_each_space(symbols: Symbols, name: str, given: Any) -> Sequence[Any]:
+    count = len(symbols.stack.spaces)
+    if not symbols.several or isinstance(given, Real):
+        return [given] * count
+    if not isinstance(given, Sequence) or len(given) != count:
+        raise InputError(f"`{name}` must be one number, or a list with an item for each space.")
+    return given
+
+
+def _projection(symbols: Symbols, initial: Any) -> Forms:
     if callable(initial) and not isinstance(initial, ufl.core.expr.Expr):
         initial = initial(symbols.unknowns.argument)
-    shape = symbols.u.ufl_shape
-    if not isinstance(initial, ufl.core.expr.Expr):
-        values = finite("initial", initial)
-        values = values if values.ndim else np.full(shape, values)
-        initial = fem.Constant(symbols.space.mesh, values)
-    if initial.ufl_shape != shape:
-        raise InputError(f"`initial` has shape {initial.ufl_shape}, but the state has {shape}.")
-    return checked("`initial`", ufl.inner(symbols.u - initial, symbols.p) * ufl.dx, 1)
+    forms: Forms = []
+    given = _for_each_space(symbols, "initial", initial)
+    for u, own in zip(symbols.u.functions, given, strict=True):
+        space, shape = u.function_space, u.ufl_shape
+        if not isinstance(own, ufl.core.expr.Expr):
+            values = finite("initial", own)
+            own = fem.Constant(space.mesh, values if values.ndim else np.full(shape, values))
+        if own.ufl_shape != shape:
+            raise InputError(f"`initial` has shape {own.ufl_shape}, but the state has {shape}.")
+        form = ufl.inner(u - own, ufl.TestFunction(space)) * ufl.dx(space.mesh)
+        forms.append(checked("`initial`", form, 1))
+    return forms

@@ -14,7 +14,7 @@ from dolfinx import mesh as dmesh
 from numpy.typing import ArrayLike
 
 from dili_fem.errors import InputError, InputWarning
-from dili_fem.fem.assembly import scalar_parts
+from dili_fem.fem.ghosts import Stack, is_global, scalar_parts
 from dili_fem.parallel.layout import Array, Indices
 
 _SLACK = 1e-6  # of a cell's size: a point this near the cell is in it
@@ -25,10 +25,10 @@ _NOWHERE = np.iinfo(np.int64).max
 
 
 def evaluation_matrix(
-    space: fem.FunctionSpace, points: Array, components: Array | None, label: Callable[[int], str]
+    state: Stack, points: Array, components: Array | None, label: Callable[[int], str]
 ) -> scipy.sparse.csr_array:
     """A row for each point and a column for each local dof. One rank alone fills each row."""
-    leaves = _nodal_parts(space)
+    leaves = _leaves(state)
     if components is None and len(leaves) > 1:
         raise InputError(
             f"The state has {len(leaves)} components: give `component` for {label(0)}."
@@ -39,29 +39,47 @@ def evaluation_matrix(
             raise InputError(
                 f"The state has the components 0 to {len(leaves) - 1}, not {component:g}."
             )
-        if leaves[int(component)] is None:
+        if not leaves[int(component)].nodal:
             raise InputError(
                 f"Component {component:g} of the state has no values at points. Observe it with "
                 "Functionals."
             )
     rows, columns, values = [], [], []
-    for point, cell, reference in _locate(space.mesh, points, label):
-        leaf = leaves[int(components[point])]
-        dofs = leaf.dofmap.cell_dofs(cell)
-        rows += [point] * len(dofs)
-        columns += list(dofs)
-        values += list(leaf.element.basix_element.tabulate(0, reference[None])[0, 0, :, 0])
-    index_map = space.dofmap.index_map
-    width = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
-    return scipy.sparse.csr_array((values, (rows, columns)), (len(points), width), dtype=float)
+    chosen = [leaves[int(component)] for component in components]
+    for mesh in {id(leaf.space.mesh): leaf.space.mesh for leaf in chosen}.values():
+        own = np.flatnonzero([leaf.space.mesh is mesh for leaf in chosen])
+        for index, cell, reference in _locate(mesh, points[own], [label(k) for k in own.tolist()]):
+            space, place, _, entry = chosen[own[index]]
+            if entry is None:
+                dofs = space.dofmap.cell_dofs(cell)
+                weights = space.element.basix_element.tabulate(0, reference[None])[0, 0, :, 0]
+            else:
+                dofs, weights = [entry], [1.0]
+            rows += [own[index]] * len(dofs)
+            columns += list(place[dofs])
+            values += list(weights)
+    shape = len(points), state.local
+    return scipy.sparse.csr_array((values, (rows, columns)), shape, dtype=float)
 
 
-def _nodal_parts(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspace of each component; None where the element is not nodal."""
+class _Leaf(NamedTuple):
+    """One component of the state."""
+
+    space: fem.FunctionSpace
+    place: Indices  # of its outermost space's dofs, in a local vector
+    nodal: bool
+    entry: int | None = None  # its one dof, if it is a global number
+
+
+def _leaves(state: Stack) -> list[_Leaf]:
     leaves = []
-    for part in scalar_parts(space):
-        nodal = not part.value_shape and not part.element.needs_dof_transformations
-        leaves += [part] if nodal else [None] * part.value_size
+    for space, place in zip(state.spaces, state.places, strict=True):
+        for part in scalar_parts(space):
+            if is_global(part):
+                leaves += [_Leaf(part, place, True, entry) for entry in range(part.value_size)]
+            else:
+                nodal = not part.value_shape and not part.element.needs_dof_transformations
+                leaves += [_Leaf(part, place, nodal)] * part.value_size
     return leaves
 
 
@@ -154,9 +172,7 @@ def _in_space(points: Array) -> Array:
     return padded
 
 
-def _locate(
-    mesh: dmesh.Mesh, points: Array, label: Callable[[int], str]
-) -> list[tuple[int, int, Array]]:
+def _locate(mesh: dmesh.Mesh, points: Array, labels: list[str]) -> list[tuple[int, int, Array]]:
     """The points that this rank owns, each with its cell and its reference coordinates.
 
     Of the cells that share a point, the first in the mesh's original order has it. A point just
@@ -165,7 +181,7 @@ def _locate(
     comm, size = mesh.comm, mesh.geometry.dim
     if points.shape[1] < size or points[:, size:].any():
         raise InputError(
-            f"The mesh has {size} coordinate(s), but {label(0)} has {points.shape[1]}."
+            f"The mesh has {size} coordinate(s), but {labels[0]} has {points.shape[1]}."
         )
     cells, points = _Cells(mesh), points[:, :size]
     places = [cells.holding(*pair) for pair in zip(points, cells.near(points, _SLACK), strict=True)]
@@ -182,14 +198,14 @@ def _locate(
         where = ", ".join(f"{value:.10g}" for value in points[outside[0]])
         others = f" So are {outside.size - 1} more." if outside.size > 1 else ""
         raise InputError(
-            f"The point ({where}) of {label(outside[0])} is outside the mesh, at a distance of "
+            f"The point ({where}) of {labels[outside[0]]} is outside the mesh, at a distance of "
             f"{distance:.3g}.{others}"
         )
     if distances.any():
         farthest = int(distances.argmax())
         warnings.warn(
             f"{np.count_nonzero(distances)} point(s) just outside the mesh were moved onto it. "
-            f"The farthest, {label(farthest)}, was at a distance of {distances[farthest]:.3g}.",
+            f"The farthest, {labels[farthest]}, was at a distance of {distances[farthest]:.3g}.",
             InputWarning,
             stacklevel=2,
         )

@@ -1,6 +1,7 @@
 """The functions that hold a model's unknowns, and those of a stored field."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -13,8 +14,9 @@ from dolfinx import mesh as dmesh
 
 from dili_fem.bayes.grid import Grid
 from dili_fem.errors import InputError
-from dili_fem.fem.assembly import Ghosts, add_vector
+from dili_fem.fem.assembly import add_vector
 from dili_fem.fem.forms import compiled, derivative
+from dili_fem.fem.ghosts import Ghosts
 from dili_fem.parallel.layout import Array
 
 
@@ -69,6 +71,10 @@ class Unknowns:
         self._directions = [fem.Function(space) for space in self.spaces]
         self._ghosts = [Ghosts(space) for space in self.spaces]
         self._starts = np.cumsum([0, *(ghosts.owned for ghosts in self._ghosts)])
+        self._slices = [slice(*ends) for ends in pairwise(self._starts.tolist())]
+        self._values = [function.x.array for function in self.functions]
+        self._changes = [function.x.array for function in self._directions]
+        self._shape = (int(self._starts[-1]),)
         self._single = [s.dofmap.index_map.size_global * s.dofmap.bs == 1 for s in self.spaces]
         self.names: list[str] = []  # known once the model is part of a Problem
 
@@ -77,6 +83,8 @@ class Unknowns:
 
         The values come in a list or in a dict by name. One unknown needs neither.
         """
+        if type(given) is np.ndarray and given.shape == self._shape and given.dtype == float:
+            return given
         count = len(self.spaces)
         if isinstance(given, Mapping):
             given = self._in_order(name, given)
@@ -85,7 +93,7 @@ class Unknowns:
         elif not isinstance(given, list | tuple) or (
             all(map(np.isscalar, given)) and not (len(given) == count and all(self._single))
         ):
-            return self._entries(name, given, int(self._starts[-1]))
+            return self._entries(name, given, *self._shape)
         if len(given) != count:
             raise InputError(f"The model has {count} unknown(s), but {name} has {len(given)}.")
         labels = [repr(name) for name in self.names] or range(1, count + 1)
@@ -131,24 +139,22 @@ class Unknowns:
         return np.concatenate(parts)
 
     def set(self, m: Array) -> None:
-        self._fill(self.functions, m)
+        self._fill(self._values, m)
 
     def set_direction(self, dm: Array) -> None:
-        self._fill(self._directions, dm)
+        self._fill(self._changes, dm)
 
-    def _fill(self, functions: list[fem.Function], stacked: Array) -> None:
-        for index, (function, ghosts) in enumerate(zip(functions, self._ghosts, strict=True)):
-            function.x.array[:] = ghosts.spread(
-                stacked[self._starts[index] : self._starts[index + 1]]
-            )
+    def _fill(self, arrays: list[Array], stacked: Array) -> None:
+        for array, ghosts, own in zip(arrays, self._ghosts, self._slices, strict=True):
+            array[:] = ghosts.spread(stacked[own])
 
-    def directional(self, form: ufl.Form) -> ufl.Form | None:
+    def directional(self, form: ufl.Form | None) -> ufl.Form | None:
         """A form's derivative in the direction that `set_direction` sets."""
         pairs = zip(self.functions, self._directions, strict=True)
         terms = [term for pair in pairs if (term := derivative(form, *pair)) is not None]
         return sum(terms[1:], terms[0]) if terms else None
 
-    def gradient_forms(self, functional: ufl.Form) -> list[fem.Form | None]:
+    def gradient_forms(self, functional: ufl.Form | None) -> list[fem.Form | None]:
         return [compiled(derivative(functional, function)) for function in self.functions]
 
     def zeros(self) -> list[Array]:

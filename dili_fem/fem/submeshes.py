@@ -17,7 +17,7 @@ from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Indices
 
 
-def embedding(part: dmesh.Mesh, whole: dmesh.Mesh) -> Indices | None:
+def embedding(part: dmesh.Mesh, whole: dmesh.Mesh) -> NDArray[np.int32] | None:
     """The entity of `whole` that each local cell of `part` is, or else None on all ranks."""
     dim, top = part.topology.dim, whole.topology.dim
     if not top - 1 <= dim <= top or part.comm.size != whole.comm.size:
@@ -77,7 +77,7 @@ def entity_maps(form: ufl.Form) -> list[Any]:
         else:
             raise InputError(
                 "A form holds a function on a mesh that is no submesh of the integral's. "
-                "Interpolate it, or make its mesh with `domain.submesh(name)`."
+                "Interpolate it, or make its mesh with `domain.submesh(name)[0]`."
             )
     return maps
 

@@ -6,20 +6,24 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from dili_fem.errors import InputError, SolveError
-from dili_fem.fem.assembly import Ghosts, MatrixAssembler, scalar_parts
+from dili_fem.fem.assembly import Blocks, MatrixAssembler
 from dili_fem.fem.forms import is_own_adjoint
-from dili_fem.linalg.balance import Scales
+from dili_fem.fem.ghosts import Stack
+from dili_fem.linalg.balance import ONE, Scales
 from dili_fem.linalg.operators import Operator
 from dili_fem.linalg.solvers import LinearSolver, PetscOptions, Traits
 from dili_fem.parallel.layout import Array
 
 PREFIX = "dili_forward_"
 _DRIFT = 1e3  # how far the scales that suit a matrix may be from those that it is given
+
+
+def times(factors: Array, x: Array) -> Array:
+    return x if factors is ONE else factors * x
 
 
 class Blueprint:
@@ -30,30 +34,31 @@ class Blueprint:
 
     def __init__(
         self,
-        by_state: ufl.Form,
-        by_old: ufl.Form | None,
+        stack: Stack,
+        by_state: Blocks,
+        by_old: Blocks,
         constrained: NDArray[np.bool_],
         floating: bool,
         options: PetscOptions | None,
     ) -> None:
-        self.space = by_state.arguments()[0].ufl_function_space()
-        self._comm = self.space.mesh.comm
-        self.state = MatrixAssembler(by_state, constrained)
-        self.old = None if by_old is None else MatrixAssembler(by_old)
-        self.options, self._floating = options, floating
-        self.traits = Traits(self.space.mesh.topology.dim)
-        self.always_symmetric = self.everywhere(is_own_adjoint(by_state))
+        self._comm, self.options, self._floating = stack.comm, options, floating
+        self.state = MatrixAssembler(by_state, constrained, stack)
+        steps = any(form is not None for row in by_old for form in row)
+        self.old = MatrixAssembler(by_old, None, stack) if steps else None
+        self.traits = Traits(max(space.mesh.topology.dim for space in stack.spaces))
+        self._scalar = len(by_state) == 1 and not stack.spaces[0].value_shape
+        self.always_symmetric = self.everywhere(
+            len(by_state) == 1 and is_own_adjoint(by_state[0][0])
+        )
         self.first = np.empty(0)  # scaled
-        parts, ghosts = scalar_parts(self.space), Ghosts(self.space)
-        fields = np.zeros(ghosts.local, dtype=np.intp)
-        for index, part in enumerate(parts[1:], 1):
-            fields[part.dofmap.list] = index
-        self.balance = self.state.balance(len(parts), fields)
-        self._fields, self._free = fields[: ghosts.owned], ~constrained[: ghosts.owned]
+        count, fields = stack.fields()
+        self.balance = self._by_field = self.state.balance(count, fields)
+        self._fields, self._free = fields[: stack.owned], ~constrained[: stack.owned]
 
     def examine(self, affine: bool) -> "System":
         """Choose the solver by the matrix as the coefficients now stand; returns a first system."""
         self.first = np.nan_to_num(self.state.values(), nan=0.0, posinf=0.0, neginf=0.0)
+        self.balance = self._by_field
         unscaled = Scales(*np.ones((2, self.balance.count)))
         scales = self.balance.find(self.first, self.always_symmetric) or unscaled
         self.balance.apply(self.first, scales)
@@ -62,10 +67,12 @@ class Blueprint:
         largest = self._comm.allreduce(diagonal.max(initial=0.0), MPI.MAX)
         coupled = matrix.matrix.norm(PETSc.NormType.INFINITY) > 1e4 * largest
         positive = self.everywhere(bool((diagonal > 1e-14 * largest).all())) and not coupled
-        elliptic = positive and affine and not self.space.value_shape
+        elliptic = positive and affine and self._scalar
         self.traits = replace(self.traits, pivots=not positive, elliptic=elliptic)
         if not self.everywhere(matrix.is_symmetric()):
             self.give_up_symmetry()
+        if positive and affine and self.balance.count > 1 and scales.are_alike():
+            self.balance = self.state.balance(1, self._fields)  # as good, and quicker
         system = System(self, matrix)
         if system.solver.multigrid and not self.options:
             try:
@@ -126,7 +133,7 @@ class System:
         self.coupling = None if blueprint.old is None else Operator(blueprint.old.matrix())
         self.border = np.empty(0)
         self.held: Hashable = None
-        self.left = self.right = np.ones(1)
+        self.left = self.right = ONE
         self._scales = self._suited = Scales(self.left, self.right)
 
     def take_scales(self, scales: Scales) -> None:
@@ -137,19 +144,22 @@ class System:
     @property
     def drifted(self) -> bool:
         """Whether scales that were kept no longer suit the matrix."""
+        if self._suited is self._scales:
+            return False
         ratios = np.outer(*self._suited) / np.outer(*self._scales)
         return bool(ratios.max() > _DRIFT or ratios.min() < 1 / _DRIFT)
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """With `∂F/∂u` itself, for a vector or for each row of `rhs`."""
         before, after = (self.right, self.left) if transpose else (self.left, self.right)
         try:
-            return after * self.solver.solve(before * rhs, transpose)
+            return times(after, self.solver.solve(times(before, rhs), transpose))
         except SolveError:
             if not self.solver.needs_definite:
                 raise
         self._blueprint.traits = replace(self._blueprint.traits, elliptic=False)
         self._replace_solver()  # by one that takes an indefinite matrix
-        return after * self.solver.solve(before * rhs, transpose)
+        return times(after, self.solver.solve(times(before, rhs), transpose))
 
     def _new_solver(self) -> LinearSolver:
         blueprint = self._blueprint

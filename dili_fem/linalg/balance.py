@@ -11,12 +11,18 @@ import numpy as np
 from dili_fem.linalg.solvers import power_of_two
 from dili_fem.parallel.layout import Array, Indices, summed
 
+ONE = np.ones(1)  # the factor of a single field that needs none
+
 
 class Scales(NamedTuple):
     """One factor for the rows of each field, and one for its columns."""
 
     rows: Array
     columns: Array
+
+    def are_alike(self) -> bool:
+        factors = np.outer(self.rows, self.columns)
+        return bool(factors.max() <= 1e3 * factors.min())
 
 
 class Balance:
@@ -36,6 +42,7 @@ class Balance:
             self._blocks = fields[rows] * count + fields[columns]
             sizes = np.bincount(self._blocks, minlength=count**2)
         self._sizes = np.maximum(summed(comm, sizes), 1.0)
+        self._size, self._serial = float(self._sizes[0]), comm.size == 1
 
     def find(self, values: Array, symmetric: bool) -> Scales | None:
         """Collective. None if the values are not finite, or their squares overflow.
@@ -43,11 +50,11 @@ class Balance:
         A matrix that is `symmetric`, or whose blocks' sizes are, keeps that property.
         """
         count = self.count
-        own = np.bincount(self._blocks, values**2, count**2) if count > 1 else values @ values
-        squares = summed(self._comm, own)
         if count == 1:
-            square = float(squares) / self._sizes[0]
+            own = values.dot(values)
+            square = float(own if self._serial else summed(self._comm, own)) / self._size
             return _uniform(math.frexp(square)[1] // 4) if math.isfinite(square) else None
+        squares = summed(self._comm, np.bincount(self._blocks, values**2, count**2))
         if not np.isfinite(squares).all():
             return None
         squares = (squares / self._sizes).reshape(count, count)
@@ -59,15 +66,16 @@ class Balance:
         return _fitted(count, symmetric, *(tuple(a.tolist()) for a in (rows, columns, levels)))
 
     def apply(self, values: Array, scales: Scales) -> None:
-        if self.count == 1:
-            values *= scales.rows[0]
-        else:
+        if self.count > 1:
             values *= np.outer(*scales).take(self._blocks)
+        elif scales.rows is not ONE:
+            values *= scales.rows[0]
 
 
 @lru_cache
 def _uniform(level: int) -> Scales:
-    return Scales(np.array([4.0**-level]), np.ones(1))
+    """Entries within a few hundred times of 1 are left as they are, which saves a little time."""
+    return Scales(ONE if abs(level) <= 4 else np.array([4.0**-level]), ONE)
 
 
 @lru_cache

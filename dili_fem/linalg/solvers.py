@@ -1,14 +1,17 @@
 """Sparse linear solves by PETSc, with defaults for the matrix, its size and the rank count."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from dili_fem.errors import SolveError
+from dili_fem.linalg.operators import through
 from dili_fem.parallel.layout import Array, summed
 
 type PetscOptions = Mapping[str, str | int | float | None]
@@ -23,6 +26,7 @@ _COARSEST_GRID = {1: 1_500, 2: 1_500, 3: 500}  # a larger one saves iterations, 
 # PETSc's own thresholds are absolute. A singular matrix shows in its solution's residual instead.
 _TINY = 1e-150
 _LARGEST_RESIDUAL = 1e-3  # relative; a condition number of about 1e13 reaches it
+_SAFE_GROWTH = 1e8  # a solution no larger than this many right-hand sides needs no such test
 _ZERO_PIVOT = (71, 81)  # PETSc's error codes, from packages that raise where the others report
 
 # Each solve starts from zero, and the interpolation comes from the first matrix, which the
@@ -83,7 +87,7 @@ def default_options(traits: Traits, size: int, ranks: int) -> PetscOptions:
             }
         if has("superlu_dist"):
             return {**options, "pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
-    sequential = {
+    sequential: dict[str, str | int | float | None] = {
         "pc_type": kind,
         "pc_factor_mat_solver_type": "petsc",
         "pc_factor_mat_ordering_type": ordering,
@@ -148,11 +152,16 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)
         self._matrix, self._comm = matrix, matrix.comm.tompi4py()
-        self._verified = [-1, -1]  # the matrix's state at the last test of each kind of solve
+        self._serial = self._comm.size == 1
+        self._verified = -1  # the matrix's state at the last test of a solution
+        self._transposed = False  # whether one has been of the transpose
         with defaults_in_force(prefix, {"ksp_atol": _TINY, **chosen, **options}):
             self.ksp.setFromOptions()
             self._spoilt = not _factors(self.ksp.setUp)
         self._spoilt |= self._comm.allreduce(abs(self.ksp.pc.getFailedReason())) > 0
+        self._blocks: dict[int, tuple[PETSc.Mat, PETSc.Mat]] = {}  # work space, by the columns
+        direct = self.ksp.getType() == "preonly" and self.ksp.pc.getType() in ("lu", "cholesky")
+        self._takes_blocks = direct and self.ksp.pc.getFactorSolverType() == "mumps"
         self._exact = self.ksp.getType() == "preonly" or self.ksp.rtol <= 1e-9
         self.multigrid = self.ksp.pc.getType() == "gamg"
         self.needs_definite = chosen.get("pc_factor_mat_solver_type") == "cholmod"
@@ -163,39 +172,61 @@ class LinearSolver:
         return self._spoilt or self.ksp.getConvergedReason() < 0
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        """Raises SolveError, on all ranks, if the factorisation or the iteration has failed."""
-        solution = self._solved(rhs, transpose)
-        if self._exact and self._verified[transpose] != self._matrix.stateGet():
-            if not self._verify(rhs, transpose) and not self._pivots:
-                ones = np.ones(len(rhs))  # zero solves even a singular system
-                self._solved(ones, transpose)
-                self._verify(ones, transpose)
-            self._verified[transpose] = self._matrix.stateGet()
+        """For a vector, or for each row. A failure raises SolveError on all ranks."""
+        flipped = transpose and not self.symmetric
+        solution = self._solved(rhs, flipped)
+        state = self._matrix.stateGet()
+        # A singular matrix may solve for its own sources, but hardly for an adjoint's too.
+        if self._exact and (self._verified != state or (transpose and not self._transposed)):
+            if not self._verify(solution, rhs, flipped) and not self._pivots:
+                ones = np.ones(rhs.shape[-1])  # zero solves even a singular system
+                self._verify(self._solved(ones, flipped), ones, flipped)
+            self._verified, self._transposed = state, self._transposed or transpose
         return solution
 
     def _solved(self, rhs: Array, transpose: bool) -> Array:
+        if rhs.ndim == 2:
+            if self._takes_blocks:
+                return self._solved_block(rhs, transpose)
+            return np.array([self._solved(row, transpose) for row in rhs])  # PETSc's do no more
         self._rhs.array_w[:] = rhs
-        call = self.ksp.solveTranspose if transpose and not self.symmetric else self.ksp.solve
-        if not _factors(call, self._rhs, self._solution):
+        self._run(
+            self.ksp.solveTranspose if transpose else self.ksp.solve, self._rhs, self._solution
+        )
+        return self._solution.array_r.copy()
+
+    def _solved_block(self, rhs: Array, transpose: bool) -> Array:
+        if len(rhs) not in self._blocks:
+            sizes = (self._matrix.sizes[0], (PETSc.DECIDE, len(rhs)))
+            dense = PETSc.Mat().createDense(sizes, comm=self._comm).setUp()
+            dense.assemble()
+            self._blocks[len(rhs)] = dense, dense.duplicate()
+        given, found = self._blocks[len(rhs)]
+        given.getDenseArray()[:] = rhs.T
+        self._run(self.ksp.matSolveTranspose if transpose else self.ksp.matSolve, given, found)
+        return found.getDenseArray().T.copy()
+
+    def _run(self, call: Callable[..., None], rhs: Any, solution: Any) -> None:
+        if not _factors(call, rhs, solution):
             self._spoilt = True
             raise SolveError("the matrix is singular, or not positive definite")
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise SolveError(f"the linear solver failed (PETSc's KSPConvergedReason {reason})")
-        return self._solution.array_r.copy()
 
-    def _verify(self, rhs: Array, transpose: bool) -> bool:
-        """Tests the last solution, as round-off hides most zero pivots. False if `rhs` is zero."""
-        matrix = self._matrix
-        product = matrix.multTranspose if transpose and not self.symmetric else matrix.mult
-        product(self._solution, self._rhs)
-        residual = self._rhs.array_r - rhs
-        error, size = summed(self._comm, (residual @ residual, rhs @ rhs))
-        if not error <= _LARGEST_RESIDUAL**2 * size:
-            raise SolveError("the matrix is singular, or the solution is not finite")
+    def _verify(self, solution: Array, rhs: Array, transpose: bool) -> bool:
+        """Tests solutions, since round-off hides most zero pivots. False if `rhs` is zero."""
+        squares = np.vdot(solution, solution), np.vdot(rhs, rhs)
+        grown, size = squares if self._serial else summed(self._comm, squares)
+        if not grown <= _SAFE_GROWTH**2 * size < math.inf:
+            product, error = self._matrix.multTranspose if transpose else self._matrix.mult, 0.0
+            for x, b in zip(np.atleast_2d(solution), np.atleast_2d(rhs), strict=True):
+                error += np.square(through(product, self._solution, self._rhs, x) - b).sum()
+            if not summed(self._comm, error) <= _LARGEST_RESIDUAL**2 * size:
+                raise SolveError("the matrix is singular, or the solution is not finite")
         return bool(size > 0)
 
 
-def _factors(call: Callable[..., None], *vectors: PETSc.Vec) -> bool:
+def _factors(call: Callable[..., None], *vectors: Any) -> bool:
     """Whether a call that may factor the matrix gets through, with no error for a zero pivot."""
     try:
         call(*vectors)

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import create_unit_interval, create_unit_square
+from numpy.testing import assert_allclose
 from scipy.integrate import dblquad, quad
 from ufl import as_vector, div, dot, ds, dx, exp, grad, inner, sym
 
@@ -43,6 +44,19 @@ class Case(NamedTuple):
     def problem(self, likelihood=None, **keywords):
         likelihood = likelihood or dili.GaussianNoise(self.expected, sd=0.1)
         return dili.Problem(self.prior, self.forward, likelihood, **keywords)
+
+
+def assert_exact(comm, make):
+    """The values, and the Taylor and transpose tests in three solves: `dili.check` takes dozens."""
+    forward, _, m, expected = make(comm)
+    dm = np.random.default_rng(comm.rank).uniform(-1, 1, len(m))
+    weights = np.cos(np.arange(len(expected)))
+    slope = (forward.solve(m + 1e-4 * dm) - forward.solve(m - 1e-4 * dm)) / 2e-4
+    assert_allclose(forward.solve(m), expected, atol=1e-9, err_msg=make.__name__)
+    change = forward.jacobian(dm)
+    assert np.abs(change - slope).max() < 1e-6 * np.abs(slope).max(), make.__name__
+    transposed = comm.allreduce(forward.adjoint(weights) @ dm)
+    assert_allclose(transposed, weights @ change, rtol=1e-9, err_msg=make.__name__)
 
 
 class Setting:

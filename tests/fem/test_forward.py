@@ -32,17 +32,8 @@ def test_values_and_derivatives(make, comm):
 
 @pytest.mark.ranks(2)
 def test_values_and_derivatives_on_two_ranks(comm):
-    """The Taylor and transpose tests in three solves, as `dili.check` takes dozens."""
     for make in cases.CASES:
-        forward, _, m, expected = make(comm)
-        dm = np.random.default_rng(comm.rank).uniform(-1, 1, len(m))
-        weights = np.cos(np.arange(len(expected)))
-        slope = (forward.solve(m + 1e-4 * dm) - forward.solve(m - 1e-4 * dm)) / 2e-4
-        assert_allclose(forward.solve(m), expected, atol=1e-9, err_msg=make.__name__)
-        change = forward.jacobian(dm)
-        assert np.abs(change - slope).max() < 1e-6 * np.abs(slope).max(), make.__name__
-        transposed = comm.allreduce(forward.adjoint(weights) @ dm)
-        assert transposed == pytest.approx(weights @ change, rel=1e-9), make.__name__
+        cases.assert_exact(comm, make)
 
 
 @pytest.mark.ranks(1, 2)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import create_submesh
 from fem import forward_cases as cases
 from ufl import ds, dx, grad, inner
 
@@ -44,8 +45,47 @@ def mistakes(comm, folder):
     def posed(prior=s.prior, **keywords):
         return lambda: s.steady(s.diffusion)._replace(prior=prior).problem(**keywords)
 
+    edge = fem.functionspace(create_submesh(s.mesh, 1, s.domain.facets("top"))[0], ("P", 1))
+    on_edge, unused = fem.Function(edge), fem.Constant(s.mesh, 1.0)
+
+    def plus(term):
+        return steady(lambda u, m, p: s.diffusion(u, m, p) + term(u, p))
+
+    def split(residual, **keywords):
+        return steady(
+            residual, [s.M, s.M], observe=dili.PointSensors(INSIDE, component=0), **keywords
+        )
+
+    def fixing(V, value):
+        return steady(bcs=lambda m: [s.domain.dirichlet(V, "left", value(m))])
+
     two = [dili.Experiment(sensors), dili.Experiment(sensors, bcs=left)]
     return [
+        ("beyond that submesh", plus(lambda u, p: on_edge * p * s.domain.ds("left"))),
+        ("beyond that submesh", plus(lambda u, p: on_edge * p * dx(s.mesh))),
+        ("integrals over two meshes", plus(lambda u, p: on_edge * p * dx(edge.mesh))),
+        (
+            "Use the whole mesh's measure",
+            steady(observe=dili.Functionals([lambda u, m: u * dx(edge.mesh)])),
+        ),
+        ("linear in the test functions", split(lambda u, m, p: (u[0] * p[0] + u[1]) * dx)),
+        ("linear in the test functions", split(lambda u, m, p: u[0] * p[0] * p[1] * dx)),
+        ("does not depend on u[1]", split(lambda u, m, p: u[0] * (p[0] + p[1]) * dx)),
+        ("both u and p[1]", split(lambda u, m, p: (u[0] + u[1]) * p[0] * dx)),
+        ("an item for each space", split(None, guess=[1.0])),
+        ("A steady model has no time", steady(bcs=lambda t: left)),
+        ("function of t or of (t, m)", transient(bcs=lambda m: left)),
+        ("`bcs=lambda t, m: ...`", transient(bcs=lambda t: [s.domain.dirichlet(s.V, "left", s.u)])),
+        ("boundary value has shape (2,)", fixing(s.V, grad)),
+        ("source has no time", doing(source=lambda p, t: t * p * dx)),
+        ("source has no time", doing(source=dili.PointSource(INSIDE, np.sin))),
+        ("belongs in the residual", doing(source=lambda p, m: m * p * dx)),
+        ("DOLFINx Constants to values", doing(constants={"omega": 2.0})),
+        ("but its Constant has ()", doing(constants={unused: [1.0, 2.0]})),
+        ("in none of the model's forms", doing(constants={unused: 2.0})),
+        ("each of the 1 readings", steady(combine=[[1.0, -1.0]])),
+        ("Row 1 of `combine` is all zeros", steady(combine=[[1.0], [0.0]])),
+        ("give its `space`", steady(M=dili.ScalarPrior(s.mesh))),
         (
             "row 4 of heads.csv is outside the mesh, at a distance of 0.04. So are 1",
             sensing(in_file),
@@ -66,7 +106,10 @@ def mistakes(comm, folder):
         ("`experiments` takes a list of Experiment", steady(observe=None, experiments=[sensors])),
         ("a list of functions", lambda: dili.Functionals([s.u * dx])),
         ("Is `* dx` missing?", steady(observe=dili.Functionals([lambda u, m: u]))),
-        ("spaces on one mesh", steady(M=other.M)),
+        (
+            "spaces on one mesh",
+            steady(M=fem.functionspace(cases.create_unit_square(comm, 2, 3), ("P", 1))),
+        ),
         ("Is `* dx` missing?", steady(lambda u, m, p: u * p)),
         ("linear in the test function", steady(lambda u, m, p: u * dx)),
         ("linear in the test function", steady(lambda u, m, p: (u * p - m) * dx)),

@@ -11,6 +11,7 @@ from dolfinx.mesh import CellType, create_box, create_mesh, create_rectangle, cr
 
 import dili_fem as dili
 from dili_fem.errors import InputWarning
+from dili_fem.fem.ghosts import Stack
 from dili_fem.fem.points import evaluation_matrix
 from support import SEED, shared
 
@@ -18,7 +19,9 @@ from support import SEED, shared
 def found(mesh, points):
     """Where the sensors end up: the coordinates are functions of the geometry's own space."""
     V = fem.functionspace(mesh, ("P", mesh.geometry.cmaps[0].degree))
-    matrix = evaluation_matrix(V, np.array(points, dtype=float), None, lambda k: f"sensor {k}")
+    matrix = evaluation_matrix(
+        Stack([V]), np.array(points, dtype=float), None, lambda k: f"sensor {k}"
+    )
     return mesh.comm.allreduce(matrix @ V.tabulate_dof_coordinates()[:, : mesh.geometry.dim])
 
 
