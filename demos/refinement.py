@@ -1,4 +1,4 @@
-"""The paper's study of the LIS under mesh refinement, on the elliptic problem at SNR 50."""
+"""The elliptic problem under refinement: the mesh's error, and the paper's study of the LIS."""
 
 from common import FULL_LIS, demo
 
@@ -7,6 +7,12 @@ STUDY = "study elliptic --set snr=50 --samplers li-hmc,mgli-langevin,h-langevin"
 demo(
     "refinement",
     __doc__,
-    quick={"snr50": f"{STUDY} --over n=10,15,20 --warmup 150 --calls 4000"},
-    full={"snr50": f"{STUDY} --over n=40,80,120 {FULL_LIS} --calls 200000"},
+    quick={
+        "coupled": "study elliptic --over n=16,32,64 --coupled",
+        "snr50": f"{STUDY} --over n=10,15,20 --warmup 150 --calls 4000",
+    },
+    full={
+        "coupled": "study elliptic --over n=40,80,160,320 --coupled",
+        "snr50": f"{STUDY} --over n=40,80,120 {FULL_LIS} --calls 200000",
+    },
 )

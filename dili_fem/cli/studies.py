@@ -1,20 +1,26 @@
 """`dili compare` and `study`."""
 
+import json
 import math
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from typing import Any
+
+from mpi4py import MPI
 
 from dili_fem.cli import flags
 from dili_fem.cli.closing import say, show_table
 from dili_fem.diagnostics.estimates import leading_names
 from dili_fem.errors import InputError
 from dili_fem.jobs.studies import DEFAULT_CALLS, compare, study
+from dili_fem.parallel.failures import on_root
 from dili_fem.report.wording import brief, number
+from dili_fem.storage.folder import REPORT
 
 type Row = dict[str, Any]
 
 _SAMPLERS = "the samplers, each NAME, NAME:map or NAME:global"
 _MOST_QUANTITIES = 4
+_LATE = "Warning: The time limit was reached. The same command goes on."
 
 
 def register(add: flags.AddCommand) -> None:
@@ -31,6 +37,8 @@ def register(add: flags.AddCommand) -> None:
         "--over", required=True, action="append", metavar="KEY=V1,V2,...", help=meaning
     )
     parser.add_argument("--samplers", metavar="A,B,...", help=f"{_SAMPLERS}, in place of --sampler")
+    meaning = "the values are meshes, coarsest first: measure what each refinement changes"
+    parser.add_argument("--coupled", action="store_true", help=meaning)
     _add_shared(parser, skip=())
 
 
@@ -69,7 +77,23 @@ def _study(given: Namespace) -> None:
     key, values = flags.assignment("--over", given.over[0])
     samplers = None if given.samplers is None else flags.items("--samplers", given.samplers)
     keywords = _keywords(given, "-study")
-    rows = study(given.model, {key: flags.items("--over", values)}, samplers=samplers, **keywords)
+    rows = study(
+        given.model,
+        {key: flags.items("--over", values)},
+        samplers=samplers,
+        coupled=given.coupled,
+        **keywords,
+    )
+    if given.coupled:
+        _show_coupled(
+            on_root(
+                MPI.COMM_WORLD, lambda: json.loads((keywords["out"] / "study.json").read_bytes())
+            )
+        )
+        if not all(row["finished"] for row in rows):
+            say(_LATE, "yellow", error=True)
+        say(f"Report: {keywords['out'] / REPORT}")
+        return
 
     def show(header: list[str], cells: list[list[Any]]) -> None:
         lines = zip(rows, cells, strict=True)
@@ -101,6 +125,24 @@ def _study(given: Namespace) -> None:
             [[_with_error(q.get("mean"), q.get("mcse")) for q in line] for line in found],
         )
     _close(rows, keywords)
+
+
+def _show_coupled(study: dict[str, Any]) -> None:
+    estimates = study.get("estimates", {})
+    names = leading_names(estimates, _MOST_QUANTITIES)
+    lines = []
+    for step in study["differences"]:
+        found = [step["divergence"], *(step["quantities"][name] for name in names)]
+        cells = [_with_error(row["mean"], row["mcse"]) or "unreliable" for row in found]
+        lines.append([f"{brief(step['from'])} → {brief(step['to'])}", *cells])
+    for part, title in (("finest", "finest mesh"), ("order", "order"), ("extrapolated", "limit")):
+        found = [estimates[name][part] for name in names]
+        lines.append([title, "", *(_with_error(row["mean"], row["mcse"]) for row in found)])
+    if names:
+        show_table((study["over"], "divergence", *(f"{name} ± MCSE" for name in names)), lines)
+        say(study["conclusion"])
+    for warning in study["warnings"]:
+        say(f"Warning: {warning}", "yellow", error=True)
 
 
 def _keywords(given: Namespace, suffix: str) -> dict[str, Any]:
@@ -139,5 +181,5 @@ def _close(rows: list[Row], keywords: dict[str, Any]) -> None:
         for warning in row["warnings"][0 if row["converged"] else 1 :]:
             say(f"Warning: {row['folder']}: {warning}", "yellow", error=True)
     if not rows[-1]["finished"]:
-        say("Warning: The time limit was reached. The same command goes on.", "yellow", error=True)
+        say(_LATE, "yellow", error=True)
     say(f"Tables, plots and runs: {keywords['out']}")

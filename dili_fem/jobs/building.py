@@ -1,7 +1,7 @@
 """A model's problems for one job: built, tried once, and described."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -10,15 +10,17 @@ from dili_fem.bayes.audit import Audited
 from dili_fem.bayes.posterior import Posterior
 from dili_fem.bayes.problem import Problem
 from dili_fem.bayes.protocols import offers
+from dili_fem.bayes.restriction import Restriction
 from dili_fem.diagnostics.estimates import scalars
 from dili_fem.diagnostics.levels import level_name
 from dili_fem.errors import InputError, InputWarning, unknown_name
-from dili_fem.jobs.coarse import coarse_models
+from dili_fem.jobs.coarse import coarse_models, version_of
 from dili_fem.jobs.models import Model
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.team import Team
 from dili_fem.runs.ladder import Ladder, coupling
 from dili_fem.runs.options import Options
+from dili_fem.runs.pairs import Pairs
 from dili_fem.runs.phase import Progress
 from dili_fem.storage.description import Outline, fingerprint, outline_of, probe
 from dili_fem.storage.records import CoarseModel
@@ -33,6 +35,7 @@ class Built(NamedTuple):
     outline: Outline
     marks: dict[str, Any]
     coarse: list[CoarseModel]
+    pairs: Pairs | None
 
     @property
     def posterior(self) -> Posterior:
@@ -40,9 +43,17 @@ class Built(NamedTuple):
 
 
 def build(
-    model: Model, options: Options, team: Team, progress: Progress, stack: ExitStack
+    model: Model,
+    options: Options,
+    team: Team,
+    progress: Progress,
+    stack: ExitStack,
+    previous: Mapping[str, Any] | None,
 ) -> Built:
-    """The coarsest level comes first, so that a fault in it shows soonest. `stack` closes all."""
+    """The coarsest level comes first, so that a fault in it shows soonest. `stack` closes all.
+
+    `previous` has the settings of the version with which a coupled study pairs each draw.
+    """
     coarser, options = coarse_models(model, options)
     posteriors, restrictions = list[Posterior](), []
     for level, version in enumerate([*coarser, model]):
@@ -50,13 +61,9 @@ def build(
         progress(f"Building {model.name}{which}", 0, None, "")
         problem, notes = _noting_warnings(version, team, shown=version is model)
         posteriors.append(stack.enter_context(closing(Posterior(problem))))
-        try:
-            restrictions += [coupling(problem, posteriors[-2].problem)] if level else []
-        except InputError as error:
+        if level:
             name = level_name(options.coarse or {}, level - 1)
-            raise InputError(
-                f"The coarse model ({name}) cannot be coupled to the next finer one. {error}"
-            ) from None
+            restrictions.append(_coupled(problem, posteriors[-2].problem, name))
     ladder = stack.enter_context(closing(Ladder(posteriors, restrictions)))
 
     posterior = posteriors[-1]
@@ -71,7 +78,23 @@ def build(
     if options.ess_of and options.ess_of not in known:
         raise unknown_name("quantity", options.ess_of, ["misfit", "omf", *quantities])
     options = options.completed(posterior.layout.size, team.groups)
-    return Built(ladder, options, quantities, outline, marks, _described(posteriors[:-1]))
+    pairs = None
+    if previous:
+        problem, _ = _noting_warnings(version_of(model, previous), team, shown=False)
+        before = stack.enter_context(closing(Posterior(problem)))
+        name = level_name({key: [value] for key, value in previous.items()}, 0)
+        restriction = _coupled(posterior.problem, problem, name)
+        pairs = Pairs(before, restriction, before.quantities(probe(before)))
+    return Built(ladder, options, quantities, outline, marks, _described(posteriors[:-1]), pairs)
+
+
+def _coupled(fine: Problem, coarse: Problem, name: str) -> Restriction:
+    try:
+        return coupling(fine, coarse)
+    except InputError as error:
+        raise InputError(
+            f"The coarse model ({name}) cannot be coupled to the next finer one. {error}"
+        ) from None
 
 
 def _noting_warnings(model: Model, team: Team, shown: bool) -> tuple[Problem, list[str]]:

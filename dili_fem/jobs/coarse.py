@@ -1,11 +1,17 @@
 """The coarser versions of a model: its `build`, with other settings."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from dili_fem.errors import InputError
 from dili_fem.jobs.models import Model
 from dili_fem.jobs.settings import as_json, converted, parameters
 from dili_fem.runs.options import Options
+
+
+def version_of(model: Model, settings: Mapping[str, Any]) -> Model:
+    return replace(model, given=converted(model.function, model.given | dict(settings)))
 
 
 def coarse_models(model: Model, options: Options) -> tuple[list[Model], Options]:
@@ -17,10 +23,10 @@ def coarse_models(model: Model, options: Options) -> tuple[list[Model], Options]
             "A coarse model is `build` with another setting, and this model has no settings. Pass "
             "a function `build(comm, n=...)` or a model file, not a Problem that is already built."
         )
-    models = []
-    for values in zip(*options.coarse.values(), strict=True):
-        given = model.given | dict(zip(options.coarse, values, strict=True))
-        models.append(replace(model, given=converted(model.function, given)))
+    models = [
+        version_of(model, dict(zip(options.coarse, values, strict=True)))
+        for values in zip(*options.coarse.values(), strict=True)
+    ]
     plain = {key: [as_json(m.given)[key] for m in models] for key in options.coarse}
     settings = [m.settings for m in (*models, model)]
     for level, own in enumerate(settings[:-1]):

@@ -69,6 +69,7 @@ class Launch:
         out: str | Path | None,
         overwrite: bool,
         map_only: bool = False,
+        previous: dict[str, Any] | None = None,
     ) -> Result:
         world = self.team.world
         temporary = TemporaryDirectory(prefix="dili-") if out is None and world.rank == 0 else None
@@ -92,6 +93,7 @@ class Launch:
                 "versions": versions(),
                 "fingerprint": built.marks,
                 "coarse": built.coarse,
+                "previous": previous,
             }
 
             def write() -> None:
@@ -104,7 +106,9 @@ class Launch:
             return self._new_run(built, folder)
 
         with ExitStack() as lock:
-            ended = self._using(model, options, lambda built: begin(built).execute(map_only))
+            ended = self._using(
+                model, options, previous, lambda built: begin(built).execute(map_only)
+            )
             return self._results(Result(folder, world, temporary), ended, keep=out is not None)
 
     def resume(
@@ -148,18 +152,33 @@ class Launch:
                 on_root(world, lambda: files.write_json(folder / files.DESCRIPTION, description))
                 return run
 
-            ended = self._using(model, options, lambda built: restore(built).execute(map_only))
+            ended = self._using(
+                model,
+                options,
+                description.get("previous"),
+                lambda built: restore(built).execute(map_only),
+            )
             return self._results(Result(folder, world), ended, keep=True)
 
-    def examine(self, model: Model, options: Options) -> tuple[int, dict[str, Any]]:
+    def examine(
+        self, model: Model, options: Options, previous: dict[str, Any] | None
+    ) -> tuple[int, dict[str, Any]]:
         """The size of a model's whitened vector, and its fingerprint."""
-        return self._using(model, options, lambda built: (built.posterior.layout.size, built.marks))
+        return self._using(
+            model, options, previous, lambda built: (built.posterior.layout.size, built.marks)
+        )
 
-    def _using[T](self, model: Model, options: Options, work: Callable[[Built], T]) -> T:
+    def _using[T](
+        self,
+        model: Model,
+        options: Options,
+        previous: dict[str, Any] | None,
+        work: Callable[[Built], T],
+    ) -> T:
         """Build the problem for `work`, and free it afterwards: the results need its memory."""
         with ExitStack() as afterwards:
             with ExitStack() as stack:
-                built = build(model, options, self.team, self.progress, stack)
+                built = build(model, options, self.team, self.progress, stack, previous)
                 if built.posterior.prior.layout.size > _WORTH_FREEING:
                     afterwards.enter_context(freed_afterwards(built.posterior.problem.comm))
                 outcome = work(built)
@@ -170,7 +189,7 @@ class Launch:
         built.outline.grids.clear()  # they are written by now, and hold the whole mesh
         ledger = Ledger(built.ladder.plain, self.team, self.began)
         work = Work(built.posterior, built.options, self.team, ledger, self.progress, folder)
-        plan = phases(work, built.ladder, built.quantities, new_end)
+        plan = phases(work, built.ladder, built.quantities, new_end, built.pairs)
         return Run(work, plan, folder, self.signals, self.began)
 
     def _results(self, result: Result, ended: str, keep: bool) -> Result:

@@ -40,6 +40,7 @@ class Case:
     settings: Mapping[str, Any]
     folder: Path  # below that of the series
     value: Any = None
+    previous: dict[str, Any] | None = None  # the settings that a coupled study pairs it with
 
 
 def sampler_cases(
@@ -79,20 +80,23 @@ class Series:
         groups: int,
         comm: MPI.Comm | None,
         progress: bool,
+        coupled: bool = False,
     ) -> None:
+        self._coupled = coupled
         self.out, self.world = Path(out), ranks_for(model, comm, groups)
         self._model, self._overwrite, self._groups = model, overwrite, groups
         self._progress, self._began = progress, time.perf_counter()
 
     @contextmanager
-    def running(self, cases: Sequence[Case]) -> Iterator[Iterator[tuple[Case, Result]]]:
-        """Check all cases and hold the folder. Each run is made when its result is asked for."""
+    def running(self, cases: Sequence[Case]) -> Iterator[None]:
+        """Check all cases and hold the folder."""
+        self._folders = [case.folder for case in cases]
         with job(self.world):
             self._check(cases)
             with files.locked(self.world, self.out):
                 for case in cases if self._overwrite else ():  # now, so that a stop can be resumed
                     on_root(self.world, partial(files.clear, self.out / case.folder))
-                yield self._results(cases)
+                yield
 
     def _check(self, cases: Sequence[Case]) -> None:
         """Build each problem once, since only that shows whether its settings are good."""
@@ -105,14 +109,14 @@ class Series:
         on_root(self.world, self._refuse_single_run)
         with launched(self._model, self.world, self._groups, self._progress) as launch:
             for model, its_cases in models:
-                size, marks = launch.examine(model, its_cases[0].options)
+                size, marks = launch.examine(model, its_cases[0].options, its_cases[0].previous)
                 if not self._overwrite:
                     on_root(self.world, partial(self._refuse_others, model, its_cases, size, marks))
                 if number := self.world.allreduce(launch.signals.stop, MPI.MAX):
                     raise RunError(f"Stopped by {signal.Signals(number).name}.")
 
     def _refuse_single_run(self) -> None:
-        if files.holds_run(self.out):
+        if files.holds_run(self.out) and not (self.out / "study.json").exists():  # it has a report
             raise InputError(f"{self.out} holds a single run. Choose another --out.")
 
     def _refuse_others(
@@ -126,8 +130,13 @@ class Series:
             for key in ("warmup", "short_warmup"):
                 if getattr(options, key) is None:  # the run's release may have had another default
                     del wanted[key]
+            if self._coupled:  # it chooses these as it goes
+                del wanted["draws"], wanted["coarse"]
             try:
                 _refuse_differences({"model": stored["model"]}, {"model": model.name})
+                _refuse_differences(
+                    {"coupled to": stored.get("previous")}, {"coupled to": case.previous}
+                )
                 _refuse_differences(stored["settings"], files.strict(model.settings))
                 _refuse_differences(
                     stored["options"], {k: v for k, v in wanted.items() if k not in _TIMING}
@@ -139,17 +148,20 @@ class Series:
                     "runs with --overwrite."
                 ) from None
 
-    def _results(self, cases: Sequence[Case]) -> Iterator[tuple[Case, Result]]:
-        """They end early, with an unfinished run, if the time limit is reached."""
-        for number, case in enumerate(cases, 1):
-            folder = self.out / case.folder
-            state = on_root(self.world, partial(self._state, folder))
-            with showing_progress(self._progress and self.world.rank == 0) as show:
-                show(f"Run {number} of {len(cases)}: {case.folder}, {state}", 0, None, "")
-            result = Result(folder, self.world) if state == "finished" else self._run(case, state)
-            yield case, result
-            if not result.summary["finished"]:
-                return
+    def result(self, case: Case) -> Result:
+        folder = self.out / case.folder
+        state = on_root(self.world, partial(self._state, folder))
+        self._announce(case, state)
+        return Result(folder, self.world) if state == "finished" else self._run(case, state)
+
+    def extended(self, case: Case, draws: int) -> Result:
+        self._announce(case, f"extending to {draws} draws")
+        return self._run(case, "resuming", draws)
+
+    def _announce(self, case: Case, state: str) -> None:
+        place = f"{self._folders.index(case.folder) + 1} of {len(self._folders)}"
+        with showing_progress(self._progress and self.world.rank == 0) as show:
+            show(f"Run {place}: {case.folder}, {state}", 0, None, "")
 
     def _state(self, folder: Path) -> str:
         if not files.holds_run(folder):
@@ -161,7 +173,7 @@ class Series:
         written = (folder / files.OVERVIEW).exists()  # the last file of a run
         return "finished" if ended and written else "resuming"
 
-    def _run(self, case: Case, state: str) -> Result:
+    def _run(self, case: Case, state: str, draws: int | None = None) -> Result:
         options, folder = case.options, self.out / case.folder
         if options.max_seconds is not None:
             spent = self.world.bcast(time.perf_counter() - self._began)
@@ -174,10 +186,16 @@ class Series:
         }
         if state == "resuming":
             return resume(
-                folder, self._model, **shared, **{k: getattr(options, k) for k in _TIMING}
+                folder,
+                self._model,
+                draws=draws,
+                **shared,
+                **{k: getattr(options, k) for k in _TIMING},
             )
         with launched(self._model, self.world, self._groups, self._progress) as launch:
-            return launch.start(Model.of(self._model, case.settings), options, folder, False)
+            return launch.start(
+                Model.of(self._model, case.settings), options, folder, False, previous=case.previous
+            )
 
 
 def _refuse_differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:

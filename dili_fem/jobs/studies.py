@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dili_fem.errors import InputError
+from dili_fem.jobs.coupled import coupled_cases, findings, run_coupled, study_warnings
 from dili_fem.jobs.efficiency import efficiency
 from dili_fem.jobs.models import Model, ModelLike
 from dili_fem.jobs.result import Result
@@ -53,6 +54,7 @@ def study(
     *,
     out: str | Path,
     samplers: Sequence[str] | None = None,
+    coupled: bool = False,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     groups: int = 1,
@@ -62,7 +64,8 @@ def study(
 ) -> list[dict[str, Any]]:
     """Repeat a run over one setting, as in `over={"n": [40, 80]}`, as `dili study` does.
 
-    Returns a row for each value and sampler. `options` are those of `sample`.
+    Returns a row for each value and sampler. `options` are those of `sample`. With `coupled`, the
+    values are meshes, coarsest first, and each row after the first has the `difference` to it.
     """
     key, values = _setting_and_values(over)
     if key in (settings := dict(settings or {})):
@@ -78,7 +81,8 @@ def study(
             raise InputError(f"The value {plain} of {key} is given twice.")
         for case in sampler_cases(samplers, given, options):
             cases.append(replace(case, folder=folder / case.folder, value=plain))
-    return _carry_out(Series(model, out, overwrite, groups, comm, progress), cases, key)
+    series = Series(model, out, overwrite, groups, comm, progress, coupled)
+    return _coupled(series, cases, key) if coupled else _carry_out(series, cases, key)
 
 
 def _setting_and_values(over: Mapping[str, Iterable[Any]]) -> tuple[str, list[Any]]:
@@ -91,21 +95,45 @@ def _setting_and_values(over: Mapping[str, Iterable[Any]]) -> tuple[str, list[An
 
 def _carry_out(series: Series, cases: list[Case], key: str | None) -> list[dict[str, Any]]:
     sketches: list[Sketch] = []  # on rank 0
-
-    def note(case: Case, result: Result) -> None:
-        row = {"value": case.value} if key else {}
-        row |= {"sampler": case.sampler, "folder": case.folder.as_posix()}
-        row |= efficiency(result.record, result.summary)
-        sketches.append(Sketch(strict(row), result.record, result.summary))
-
-    with series.running(cases) as results:
-        for case, result in results:
-            on_root(series.world, partial(note, case, result))
-        return on_root(series.world, lambda: _write(series.out, sketches, key))
+    with series.running(cases):
+        for case in cases:
+            result = series.result(case)
+            on_root(series.world, partial(_note, sketches, case, result, key))
+            if not result.summary["finished"]:
+                break
+        return on_root(series.world, lambda: _write(series.out, sketches, key, None))
 
 
-def _write(out: Path, sketches: list[Sketch], key: str | None) -> list[dict[str, Any]]:
+def _coupled(series: Series, given: list[Case], key: str) -> list[dict[str, Any]]:
+    asked, cases = given[0].options, coupled_cases(given, key)
+
+    def write() -> list[dict[str, Any]]:
+        sketches: list[Sketch] = []
+        for case, result in zip(cases, results, strict=False):
+            _note(sketches, case, result, key)
+        found = strict(findings(cases, results, key))
+        found["warnings"] = study_warnings([s.row for s in sketches], found["differences"], key)
+        for sketch, step in zip(sketches[1:], found["differences"], strict=False):
+            sketch.row["difference"] = step
+        return _write(series.out, sketches, key, found)
+
+    with series.running(cases):
+        results = run_coupled(series, cases, key, asked)
+        return on_root(series.world, write)
+
+
+def _note(sketches: list[Sketch], case: Case, result: Result, key: str | None) -> None:
+    row = {"value": case.value} if key else {}
+    row |= {"sampler": case.sampler, "folder": case.folder.as_posix()}
+    row |= efficiency(result.record, result.summary)
+    sketches.append(Sketch(strict(row), result.record, result.summary))
+
+
+def _write(
+    out: Path, sketches: list[Sketch], key: str | None, coupled: dict[str, Any] | None
+) -> list[dict[str, Any]]:
     from dili_fem.report.comparison import draw_comparison  # these import Matplotlib
+    from dili_fem.report.coupled import write_coupled_report
     from dili_fem.report.refinement import draw_study
 
     name, first = "study" if key else "compare", sketches[0].description
@@ -114,9 +142,12 @@ def _write(out: Path, sketches: list[Sketch], key: str | None) -> list[dict[str,
         {k: v for k, v in first[part].items() if k != key} for part in ("settings", "given")
     )
     heading = {"format": FORMAT, "model": first["model"], "settings": settings}
-    write_json(out / f"{name}.json", heading | ({"over": key} if key else {}) | {"runs": rows})
+    content = heading | ({"over": key} if key else {}) | (coupled or {}) | {"runs": rows}
+    write_json(out / f"{name}.json", content)
     write_csv(out / f"{name}.csv", [{k: v for k, v in r.items() if k != "warnings"} for r in rows])
     title = name_with_settings(first["model"], given)
+    if coupled:
+        write_coupled_report(out, title, content)
     if key:
         draw_study(out, title, key, sketches)
     else:

@@ -2,6 +2,7 @@
 
 from dili_fem.parallel.layout import Array
 from dili_fem.runs.ladder import Ladder
+from dili_fem.runs.pairs import Pairs
 from dili_fem.runs.phase import Phase, Work
 from dili_fem.runs.phases.calibration import Calibration
 from dili_fem.runs.phases.correction import Correction
@@ -12,12 +13,14 @@ from dili_fem.runs.phases.starts import Starts
 from dili_fem.runs.phases.warmup import Warmup
 
 
-def phases(work: Work, ladder: Ladder, quantities: dict[str, Array], new_end: bool) -> list[Phase]:
+def phases(
+    work: Work, ladder: Ladder, quantities: dict[str, Array], new_end: bool, pairs: Pairs | None
+) -> list[Phase]:
     if not ladder.restrictions:
         found = MapPoint(work, work.posterior)
         warmup = Warmup(work, found)
         settling = Settling(work, warmup)
-        sampling = Sampling(work, settling, quantities, new_end)
+        sampling = Sampling(work, settling, quantities, new_end, pairs)
         return [found, Starts(work, found), warmup, settling, sampling]
 
     found = MapPoint(work, ladder.plain[0], "coarse_")
@@ -25,5 +28,5 @@ def phases(work: Work, ladder: Ladder, quantities: dict[str, Array], new_end: bo
     warmup = Warmup(work, correction, "coarse_")
     settling = Settling(work, warmup)
     calibration = Calibration(work, ladder, settling)
-    sampling = Sampling(work, calibration, quantities, new_end)
+    sampling = Sampling(work, calibration, quantities, new_end, pairs)
     return [found, Starts(work, found), correction, warmup, settling, calibration, sampling]

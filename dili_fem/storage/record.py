@@ -18,6 +18,7 @@ from dili_fem.storage.records import (
     DataRecord,
     LedgerRecord,
     Mode,
+    PairsRecord,
     ProblemRecord,
     RunRecord,
     SamplingRecord,
@@ -85,6 +86,11 @@ class Record:
             self.chains = [read(f"chain_{index}", TracesRecord) for index in indices]
             # Of several modes, each draw's (chain, draw).
             self.visited = np.array([read(f"chain_{i}", VisitsRecord).visited for i in indices])
+            pairs = [read(f"pairs_{i}", PairsRecord) for i in indices if f"pairs_{i}" in file]
+        # In a coupled study, the previous mesh's misfit and quantities at each draw.
+        self.pairs = (
+            split_columns(pairs[0].columns, np.array([p.table for p in pairs])) if pairs else {}
+        )
         self.count = self.chains[0].count if self.chains else 0  # draws of each chain
 
     @cached_property

@@ -43,6 +43,7 @@ class Description(TypedDict):
     versions: dict[str, str]
     fingerprint: dict[str, Any]
     coarse: NotRequired[list[CoarseModel]]
+    previous: NotRequired[dict[str, Any] | None]  # the settings that a coupled study pairs it with
 
 
 class Unknown(TypedDict):
@@ -157,6 +158,12 @@ class CalibrationRecord:
 class TrialsRecord:
     predicted: Array  # (trial, level, datum)
     coordinates: Array  # (trial, direction of the LIS)
+
+
+@dataclass
+class PairsRecord:
+    columns: Columns
+    table: Array
 
 
 @dataclass

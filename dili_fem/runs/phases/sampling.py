@@ -11,6 +11,7 @@ from dili_fem.runs import targets
 from dili_fem.runs.chain import Chain
 from dili_fem.runs.ensemble import Ensemble
 from dili_fem.runs.options import UNLIMITED
+from dili_fem.runs.pairs import Pairs
 from dili_fem.runs.phase import Status, Work
 from dili_fem.runs.traces import Recorder, Rows, Traces
 from dili_fem.samplers.move import Outcome
@@ -40,9 +41,15 @@ class Sampling:
     name = account = "sampling"
 
     def __init__(
-        self, work: Work, sampler: Sampler, quantities: dict[str, Array], new_end: bool
+        self,
+        work: Work,
+        sampler: Sampler,
+        quantities: dict[str, Array],
+        new_end: bool,
+        pairs: Pairs | None,
     ) -> None:
         self._work, self._sampler, self._new_end = work, sampler, new_end
+        self._pairs = pairs
         self._recorder = Recorder(work.posterior, work.options, quantities)
         self._traces: dict[int, Traces] = {}
         self._keeper = Keeper(
@@ -91,6 +98,8 @@ class Sampling:
         state, outcomes = self._sampler.draw(chain)
         self._traces[chain.index].record(state, outcomes, calls.total() - before)
         self._keeper.keep(chain.index, self._traces[chain.index].count, state.m)
+        if self._pairs:
+            self._pairs.record(chain.index, state)
         if (mode := self._sampler.mode_of(chain)) is not None:
             self._visited[chain.index].append(mode)
 
@@ -101,6 +110,7 @@ class Sampling:
             Entry(f"chain_{k}", VisitsRecord(v.array), prior) for k, v in self._visited.items()
         ]
         entries += self._keeper.save(self._sampler.ensemble.draws)
+        entries += self._pairs.save() if self._pairs else []
         shared = Entry("run", SamplingRecord(recorder.columns, recorder.modes, self._check), prior)
         return [*entries, shared] if self._work.team.leads else entries
 
@@ -114,3 +124,5 @@ class Sampling:
             traces = reader.read(f"chain_{index}", TracesRecord, prior)
             self._traces[index] = Traces(self._recorder, index, traces)
             self._visited[index] = Rows(reader.read(f"chain_{index}", VisitsRecord, prior).visited)
+            if self._pairs:
+                self._pairs.restore(reader, index)
