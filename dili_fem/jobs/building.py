@@ -17,6 +17,7 @@ from dili_fem.errors import InputError, InputWarning, unknown_name
 from dili_fem.jobs.coarse import coarse_models, version_of
 from dili_fem.jobs.models import Model
 from dili_fem.parallel.layout import Array
+from dili_fem.parallel.memory import total_memory
 from dili_fem.parallel.team import Team
 from dili_fem.runs.ladder import Ladder, coupling
 from dili_fem.runs.options import Options
@@ -24,6 +25,8 @@ from dili_fem.runs.pairs import Pairs
 from dili_fem.runs.phase import Progress
 from dili_fem.storage.description import Outline, fingerprint, outline_of, probe
 from dili_fem.storage.records import CoarseModel
+
+_BYTES_A_CHAIN = 64  # for each unknown
 
 
 class Built(NamedTuple):
@@ -78,6 +81,12 @@ def build(
     if options.ess_of and options.ess_of not in known:
         raise unknown_name("quantity", options.ess_of, ["misfit", "omf", *quantities])
     options = options.completed(posterior.layout.size, team.groups)
+    needed = options.chains * _BYTES_A_CHAIN * posterior.layout.size
+    if needed > total_memory(team.world):
+        raise InputError(
+            f"chains = {options.chains:,} would take {needed / 1e9:,.0f} GB on this mesh, more than "
+            "the memory. Take fewer chains, or more nodes."
+        )
     pairs = None
     if previous:
         problem, _ = _noting_warnings(version_of(model, previous), team, shown=False)
@@ -110,7 +119,7 @@ def _noting_warnings(model: Model, team: Team, shown: bool) -> tuple[Problem, li
     with warnings.catch_warnings():
         warnings.filterwarnings("always", category=InputWarning, append=True)
         warnings.showwarning = note  # type: ignore[assignment]
-        return model.build(team.comm), list(dict.fromkeys(notes))
+        return model.build(team.comm, team.world), list(dict.fromkeys(notes))
 
 
 def _described(posteriors: Sequence[Posterior]) -> list[CoarseModel]:

@@ -55,7 +55,7 @@ def coupled_cases(cases: Sequence[Case], key: str) -> list[Case]:
 
 
 def run_coupled(series: Series, cases: Sequence[Case], key: str, asked: Options) -> list[Result]:
-    """A pilot run on each mesh, then more draws where they help most. It ends early on a time limit.
+    """A pilot run on each mesh, then more draws where they help most. A time limit ends it early.
 
     The plan follows from the pilots' draws alone, so the same command goes on where it stopped.
     """
@@ -152,7 +152,7 @@ def findings(cases: Sequence[Case], results: Sequence[Result], key: str) -> dict
 
 
 def _cell_sizes(results: Sequence[Result], values: Sequence[Any]) -> list[float]:
-    """Up to a factor: from the meshes' cells, or else from the setting. All equal if neither tells."""
+    """Up to a factor: from the cells, or else from the setting. All equal if neither tells."""
     if all(result.record.fields for result in results):
         grids = [result.record.fields[0].grid for result in results]
         dimension = (
@@ -170,17 +170,17 @@ def study_warnings(
     rows: Sequence[dict[str, Any]], steps: Sequence[dict[str, Any]], key: str
 ) -> list[str]:
     warnings = [
-        f"The run at {key} = {brief(row['value'])} has not converged, so its error bars are in doubt."
+        f"The run at {key} = {brief(row['value'])} has not converged, so its errors are in doubt."
         for row in rows
         if not row["converged"]
     ]
     for step in (step for step in steps if not step["reliable"]):
         weights = step["weights"]
-        cause = f"the weights are unreliable (their logarithm has a deviation of {weights['log_sd']:.2g})"
+        cause = f"the weights are unreliable (their log has a deviation of {weights['log_sd']:.2g})"
         if weights["failed"]:
             cause = f"the coarser model failed at {weights['failed']} draws"
         warnings.append(
-            f"No change is given from {key} = {brief(step['from'])} to {brief(step['to'])}: {cause}. "
-            "The two posteriors are far apart. Compare the runs' own means, or add a value between."
+            f"No change is given from {key} = {brief(step['from'])} to {brief(step['to'])}: "
+            f"{cause}. Compare the runs' own means, or add a value between."
         )
     return warnings

@@ -4,7 +4,7 @@ import shlex
 import signal
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -22,6 +22,7 @@ from dili_fem.jobs.result import Result
 from dili_fem.jobs.settings import as_json
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.garbage import freed_afterwards
+from dili_fem.parallel.sameness import require_same
 from dili_fem.parallel.team import Team
 from dili_fem.runs.ledger import Ledger
 from dili_fem.runs.loop import Run
@@ -48,9 +49,9 @@ def launched(
 ) -> Iterator["Launch"]:
     world, began = ranks_for(model, comm, groups), time.perf_counter()
     with job(world), Signals() as signals, showing_progress(progress and world.rank == 0) as shown:
-        team = Team(world, groups)
-        yield Launch(team, signals, shown, began)
-        team.close()
+        require_same(world, {"the number of groups": groups})
+        with closing(Team(world, groups)) as team:
+            yield Launch(team, signals, shown, began)
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ class Launch:
         previous: dict[str, Any] | None = None,
     ) -> Result:
         world = self.team.world
+        _require_same(world, out, asdict(options) | {"overwrite": overwrite})
         temporary = TemporaryDirectory(prefix="dili-") if out is None and world.rank == 0 else None
         folder = Path(out or world.bcast(temporary and temporary.name))
         options.completed(1, self.team.groups)  # what is wrong with them shows before the long work
@@ -119,6 +121,7 @@ class Launch:
         changes: dict[str, Any],
     ) -> Result:
         world = self.team.world
+        _require_same(world, folder, {name: changes.get(name) for name in asdict(Options())})
         description = on_root(world, lambda: files.read_description(folder))
         if (source := given or description["source"]) is None:
             raise InputError("This run began from Python. Pass its problem to `dili.resume` again.")
@@ -203,6 +206,11 @@ class Launch:
             advice = f" The checkpoint is written: `{command}` continues." if keep else ""
             raise RunError(f"Stopped by {signal.Signals(number).name}.{advice}")
         return result
+
+
+def _require_same(world: MPI.Comm, folder: str | Path | None, options: dict[str, Any]) -> None:
+    named = {f"the option {name}": value for name, value in options.items()}
+    require_same(world, named | {"the folder": folder and Path(folder).name})
 
 
 def _refuse_coarse_changes(description: Description, built: Built) -> None:

@@ -116,7 +116,8 @@ class Series:
                     raise RunError(f"Stopped by {signal.Signals(number).name}.")
 
     def _refuse_single_run(self) -> None:
-        if files.holds_run(self.out) and not (self.out / "study.json").exists():  # it has a report
+        studied = (self.out / "study.json").exists()  # a coupled study has a report too
+        if (self.out / files.DESCRIPTION).exists() or (files.holds_run(self.out) and not studied):
             raise InputError(f"{self.out} holds a single run. Choose another --out.")
 
     def _refuse_others(

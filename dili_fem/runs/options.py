@@ -42,7 +42,7 @@ class Options:
         0,
         10**5,
     )
-    ess: float | None = _option(None, float, "stop once every bulk ESS has reached this", 1)
+    ess: float | None = _option(None, float, "stop once every ESS has reached this", 1)
     ess_of: str | None = _option(None, str, "the one quantity that the ESS target applies to")
     calls: int | None = _option(None, int, "stop once sampling has taken this many model calls", 1)
     max_seconds: float | None = _option(None, float, "write a checkpoint and stop after this long")

@@ -1,5 +1,7 @@
 """What a run folder says of its problem, and the test that the problem has not changed."""
 
+from collections.abc import Iterable
+from itertools import repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +18,8 @@ from dili_fem.storage.folder import replacing_hdf5
 from dili_fem.storage.records import DataRecord, ProblemRecord, Unknown
 from dili_fem.storage.sections import store_whole, values_of
 
-_SOLVED = (1e-6, 0.0)  # relative and absolute: above the error of an iterative solver
-_TOLERANCES = {"data": (1e-10, 0.0), "definition of a quantity": (1e-6, 1e-9)}
+_SOLVED, _GIVEN = 1e-6, 1e-10  # relative: above an iterative solver's error, and above round-off
+_QUANTITIES, _ROUND_OFF = "definition of a quantity", "round-off of a quantity"
 
 
 class Outline(NamedTuple):
@@ -85,6 +87,9 @@ def fingerprint(posterior: Posterior, state: State, outline: Outline) -> dict[st
     step = state.m - posterior.prior.mean
     prior = [layout.norm(step), layout.norm(state.m), layout.dot(state.m, np.cos(layout.indices))]
     quantities = posterior.quantities(state)
+    # A quantity that is zero but for round-off, in whatever units, changes with the partition.
+    nudged = [posterior.quantities(posterior.evaluate(state.v * (1 + e))) for e in (1e-11, -3e-11)]
+    changes = [[np.linalg.norm(other[k] - v) for other in nudged] for k, v in quantities.items()]
     return {
         "mesh": [[layout.size], [posterior.layout.size], *map(_mesh_moments, outline.grids)],
         "data": [_digest(array) for array in values_of(outline.data).values() if array is not None],
@@ -92,7 +97,8 @@ def fingerprint(posterior: Posterior, state: State, outline: Outline) -> dict[st
         "forward model": [_digest(state.predicted)],
         "likelihood": [[state.misfit]],
         "set of quantities": list(quantities),
-        "definition of a quantity": [_digest(value) for value in quantities.values()],
+        _QUANTITIES: [_digest(value) for value in quantities.values()],
+        _ROUND_OFF: [100 * float(np.nan_to_num(change).max()) or 1e-9 for change in changes],
     }
 
 
@@ -110,18 +116,19 @@ def _digest(values: Array) -> list[float]:
 
 
 def refuse_changes(stored: dict[str, Any], present: dict[str, Any], whose: str = "") -> None:
-    for part, before in stored.items():
-        if part in present and not _same(before, present[part], *_TOLERANCES.get(part, _SOLVED)):
+    for part in (part for part in stored if part in present and part != _ROUND_OFF):
+        slack = present[_ROUND_OFF] if part == _QUANTITIES else repeat(0.0)
+        if not _same(stored[part], present[part], _GIVEN if part == "data" else _SOLVED, slack):
             raise InputError(
                 f"The {whose}{part} has changed since this run began, so its chains cannot be "
                 "continued. Restore it, or start a new run."
             )
 
 
-def _same(before: Any, after: Any, relative: float, absolute: float) -> bool:
+def _same(before: Any, after: Any, relative: float, slack: Iterable[float]) -> bool:
     if isinstance(before, str) or not before or isinstance(before[0], str):
         return bool(before == after)
     return len(before) == len(after) and all(
         np.abs(np.subtract(a, b)).max() <= relative * np.abs(a).max() + absolute
-        for a, b in zip(before, after, strict=True)
+        for a, b, absolute in zip(before, after, slack, strict=False)
     )

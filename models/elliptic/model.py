@@ -46,5 +46,5 @@ def build(
         prior=field,
         forward=dili.SteadyPDE(V, M, residual, zero_mean=ds, observe=sensors),
         likelihood=dili.GaussianNoise(pressures.values, sd=pressures.sd),
-        quantities={"mean_log_kappa": lambda u, m: m * dx},
+        quantities={"mean_log_kappa": lambda u, m: m * dx(degree=1)},
     )

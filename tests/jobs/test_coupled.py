@@ -61,7 +61,7 @@ def test_the_differences_are_the_exact_ones(tmp_path, no_pictures):
     assert estimate["finest"]["mcse"] < 1.5 * estimate["sd"] / 1500**0.5
     assert study["runs"][0]["draws"] > study["runs"][-1]["draws"]
     assert run(tmp_path, [8, 16, 32], ess=1500) == study  # nothing is left to do
-    with pytest.raises(dili.InputError, match="holds another run.*coupled to"):
+    with pytest.raises(dili.InputError, match=r"holds another run.*coupled to"):
         run(tmp_path, [8, 32])
 
 

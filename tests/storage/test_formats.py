@@ -12,7 +12,9 @@ from support import ROOT, read_summary
 def test_a_stored_folder_of_format_1_opens_and_resumes(tmp_path):
     folder = shutil.copytree(ROOT / "tests/runs/format1", tmp_path / "run")
     stored, result = read_summary(folder), dili.load(folder)
-    assert result.summary["quantities"]["misfit"] == pytest.approx(stored["quantities"]["misfit"])
+    before, now = (summary["quantities"]["misfit"] for summary in (stored, result.summary))
+    for key in ("mean", "sd", "r_hat"):
+        assert now[key] == pytest.approx(before[key])
     assert len(result.field("sd").x.array) == stored["unknowns"]
     extended = dili.resume(folder, draws=stored["draws"] + 5, progress=False)
     assert extended.data.posterior["omf"][:, :-5].equals(result.data.posterior["omf"])
