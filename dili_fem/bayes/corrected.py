@@ -1,9 +1,11 @@
 """A coarse model, corrected so that it predicts a finer one: another problem, on fewer unknowns.
 
 With `z = Q v` the coarse noise `w` and a few extra coordinates, `F(v) ≈ F_coarse(w) + b + C z`.
+Each mode has a `b` and a `C` of its own.
 """
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
@@ -62,47 +64,56 @@ class CorrectedPrior:
         return result
 
 
-class CorrectedForward:
-    """The coarse predictions, plus `offset`, plus a row of `shapes` for each of the prior's terms.
+@dataclass
+class Patches:
+    """For each mode, `b` and the factor of `C` that gives predictions.
 
+    The prior's last terms, plus `biases`, are the modes' scores; the highest one's patch holds.
     Where the likelihood needs positive predictions, they are bent to stay so, within about `floor`
     of zero. The corrected posterior would otherwise rule out points that the fine one does not.
     """
 
+    shapes: Array  # (mode, term, datum)
+    offsets: Array  # (mode, datum)
+    biases: Array
+    floor: Array | None
+
+
+class CorrectedForward:
+    """The coarse model's predictions, with the `patch` that holds at the last parameter."""
+
     distributed = True
 
-    def __init__(
-        self, coarse: DataMisfit, terms: Layout, shapes: Array, offset: Array, floor: Array | None
-    ) -> None:
-        self._coarse, self._terms = coarse, terms
-        self.shapes, self.offset, self.floor = shapes, offset, floor
+    def __init__(self, coarse: DataMisfit, terms: Layout, patches: Patches) -> None:
+        self._coarse, self._terms, self._patches = coarse, terms, patches
+        self.patch, self.linear_term = 0, np.empty(0)
         self._slope: Array | float = 1.0
 
     def solve(self, m: Array) -> Array:
-        field, linear = self._split(m)
-        predicted = self._coarse.predict(field) + self.offset + linear
-        if self.floor is None:
+        patches, (field, terms) = self._patches, self._split(m)
+        self.patch = int(np.argmax(terms[-len(patches.biases) :] + patches.biases))
+        self.linear_term = terms @ patches.shapes[self.patch]
+        predicted = self._coarse.predict(field) + patches.offsets[self.patch] + self.linear_term
+        if patches.floor is None:
             return predicted
-        self._slope = expit(predicted / self.floor)
-        return self.floor * np.logaddexp(0.0, predicted / self.floor)
+        self._slope = expit(predicted / patches.floor)
+        return patches.floor * np.logaddexp(0.0, predicted / patches.floor)
 
     def jacobian(self, dm: Array) -> Array:
-        field, linear = self._split(dm)
-        return self._slope * (self._coarse.jacobian(field) + linear)
+        field, terms = self._split(dm)
+        return self._slope * (
+            self._coarse.jacobian(field) + terms @ self._patches.shapes[self.patch]
+        )
 
     def adjoint(self, weights: Array) -> Array:
         weights = self._slope * weights
-        of_terms = self.shapes[self._terms.indices] @ weights
+        of_terms = (self._patches.shapes[self.patch] @ weights)[self._terms.indices]
         return np.concatenate([self._coarse.adjoint(weights), of_terms])
-
-    def linear_term(self, m: Array) -> Array:
-        """`C z`."""
-        return self._split(m)[1]
 
     def many_adjoints(self) -> AbstractContextManager[None]:
         forward = self._coarse.forward
         return forward.many_adjoints() if offers(forward, BatchesAdjoints) else nullcontext()
 
     def _split(self, m: Array) -> tuple[Array, Array]:
-        field, terms = np.split(m, [len(m) - self._terms.local_size])
-        return field, self._terms.whole(terms) @ self.shapes
+        cut = len(m) - self._terms.local_size
+        return m[:cut], self._terms.whole(m[cut:])

@@ -51,7 +51,9 @@ class Restriction:
     def _error(self, product: Array) -> float:
         return float(np.abs(product - self._trial).max())
 
-    def _inverse_root(self, gram: scipy.sparse.csr_array) -> tuple[Array, scipy.sparse.csr_array]:
+    def _inverse_root(
+        self, gram: scipy.sparse.csr_array
+    ) -> tuple[np.ndarray, scipy.sparse.csr_array]:
         """A Chebyshev series, and twice the matrix with its spectrum sent to [-1, 1]."""
         high, identity = abs(gram).sum(axis=1).max(), scipy.sparse.eye_array(gram.shape[0])
         for low in _LOWEST:

@@ -130,7 +130,7 @@ def _study(given: Namespace) -> None:
 def _show_coupled(study: dict[str, Any]) -> None:
     estimates = study.get("estimates", {})
     names = leading_names(estimates, _MOST_QUANTITIES)
-    lines = []
+    lines: list[list[Any]] = []
     for step in study["differences"]:
         found = [step["divergence"], *(step["quantities"][name] for name in names)]
         cells = [_with_error(row["mean"], row["mcse"]) or "unreliable" for row in found]

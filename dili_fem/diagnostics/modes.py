@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dili_fem.diagnostics.estimates import scalars, statistics
+from dili_fem.diagnostics.levels import level_warnings
 from dili_fem.storage.record import Record
 
 _MATTERS = 0.01  # a weight, sampled or by the Laplace approximation
@@ -47,9 +48,11 @@ def mode_doubt(record: Record, found: list[dict[str, Any]]) -> str | None:
     for number, row in enumerate(found, 1):
         if "entries" not in row:
             continue
-        # A weight that is near 0 or 1 by both estimates needs no visits to confirm it.
+        # A weight that is near 0 or 1 by both estimates needs no visits to confirm it, unless
+        # a poor coarse model has misled both.
         weights = row["weight"], row["laplace_weight"]
-        if min(max(weights), 1 - min(weights)) > _MATTERS and row["entries"] < _LEAST_ENTRIES:
+        matters = min(max(weights), 1 - min(weights)) > _MATTERS or level_warnings(record)
+        if matters and row["entries"] < _LEAST_ENTRIES:
             return (
                 f"the chains entered mode {number} of {len(found)} only {row['entries']} times, "
                 f"too seldom to find its weight (it takes {_LEAST_ENTRIES})"

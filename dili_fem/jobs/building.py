@@ -84,8 +84,8 @@ def build(
     needed = options.chains * _BYTES_A_CHAIN * posterior.layout.size
     if needed > total_memory(team.world):
         raise InputError(
-            f"chains = {options.chains:,} would take {needed / 1e9:,.0f} GB on this mesh, more than "
-            "the memory. Take fewer chains, or more nodes."
+            f"chains = {options.chains:,} would take {needed / 1e9:,.0f} GB on this mesh, more "
+            "than the memory. Take fewer chains, or more nodes."
         )
     pairs = None
     if previous:

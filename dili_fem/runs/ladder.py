@@ -10,7 +10,6 @@ from dili_fem.bayes.posterior import Posterior
 from dili_fem.bayes.problem import Problem
 from dili_fem.bayes.restriction import Restriction
 from dili_fem.errors import InputError
-from dili_fem.parallel.layout import Array
 from dili_fem.subspace.discrepancy import Discrepancy
 
 
@@ -42,7 +41,7 @@ class Ladder:
         """How many levels still wait for their correction."""
         return len(self.plain) - len(self.corrected)
 
-    def add(self, found: Discrepancy, offset: Array, floor: Array | None) -> None:
+    def add(self, found: Discrepancy) -> None:
         """Correct the finest level that is still plain."""
         level, likelihood = self.uncorrected - 1, self.plain[-1].problem.likelihood
         plain, link = self.plain[level], Link(self.restrictions[level], found.extra)
@@ -50,15 +49,12 @@ class Ladder:
         assert isinstance(plain.problem.misfit, DataMisfit)
         rows = np.hstack([found.inside, found.outside[:, link.extras.indices]])
         prior = CorrectedPrior(plain.prior, link.white, rows)
-        forward = CorrectedForward(plain.problem.misfit, prior.terms, found.shapes, offset, floor)
+        forward = CorrectedForward(plain.problem.misfit, prior.terms, found.patches)
         posterior = Posterior(Problem(prior, forward, likelihood))
         posterior.calls, posterior.seconds = plain.calls, plain.seconds
         self.corrected.insert(0, posterior)
         self.links.insert(0, link)
         self.discrepancies.insert(0, found)
-
-    def forward(self, level: int) -> CorrectedForward:
-        return self.corrected[level - self.uncorrected].problem.forward
 
     def close(self) -> None:
         for posterior in self.corrected[:-1]:

@@ -143,7 +143,8 @@ class CorrectionRecord:
     inside: White  # of the coarser level
     outside: Array
     shapes: Array
-    offset: Array
+    offsets: Array
+    biases: Array
     floor: Array | None
 
 
@@ -158,6 +159,7 @@ class CalibrationRecord:
 class TrialsRecord:
     predicted: Array  # (trial, level, datum)
     coordinates: Array  # (trial, direction of the LIS)
+    modes: Array
 
 
 @dataclass

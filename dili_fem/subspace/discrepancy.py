@@ -1,16 +1,18 @@
 """The linear part of what a coarse model misses of a finer one: `D = J_fine - J_coarse R`."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from dili_fem.bayes.corrected import Link
+from dili_fem.bayes.corrected import Link, Patches
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.bayes.restriction import Restriction
 from dili_fem.linalg.bases import principal_axes
 from dili_fem.parallel.layout import Array, Layout
 from dili_fem.parallel.streams import Stream
+from dili_fem.subspace.gaussian import Gaussian
 
 _BATCH = 12  # random directions
 _MOST_TERMS = 300
@@ -20,23 +22,39 @@ _LEFT, _LEFT_BY_ONE = 0.01, 1e-4
 
 
 class Discrepancy(NamedTuple):
-    """`D v ≈ shapesᵀ (inside R v + outside extra v)`."""
+    """Near a mode, `D v ≈ shapesᵀ (inside R v + outside extra v)`, with its patch's `shapes`."""
 
     extra: Array  # orthonormal rows of the finer white space, orthogonal to those of R
     inside: Array  # rows of the coarse white space
     outside: Array
-    shapes: Array  # rows of predictions
+    patches: Patches
 
 
 def discrepancy(
-    fine: Posterior, coarse: Posterior, restriction: Restriction, anchor: Array, most: int
-) -> tuple[Discrepancy, Array]:
-    """At the fine white vector `anchor`. Also returns the offset that makes the two agree there."""
-    plain = Link(restriction, np.empty((0, len(anchor))))
-    above, below = fine.evaluate(anchor), coarse.evaluate(plain.down(anchor))
-    shapes, weights = _range(fine, coarse, plain, above, below, min(most, _MOST_TERMS))
-    rows, inside = fine.adjoint_rows(above, weights), -coarse.adjoint_rows(below, weights)
-    along_anchor = fine.layout.sum(rows @ anchor) + coarse.layout.sum(inside @ below.v)
+    fine: Posterior,
+    coarse: Posterior,
+    restriction: Restriction,
+    anchors: Sequence[Array],
+    scores: tuple[Array, Array],
+    most: int,
+) -> Discrepancy:
+    """With a patch at each fine white vector in `anchors`, which makes the two models agree there.
+
+    `scores` are the rows and the biases that tell the patches apart, as from `discriminants`.
+    """
+    plain = Link(restriction, np.empty((0, fine.layout.local_size)))
+    fine_rows, coarse_rows, shapes, offsets = [], [], [], []
+    for anchor in anchors:
+        above, below = fine.evaluate(anchor), coarse.evaluate(plain.down(anchor))
+        own, weights = _range(fine, coarse, plain, above, below, min(most, _MOST_TERMS))
+        fine_rows.append(fine.adjoint_rows(above, weights))
+        coarse_rows.append(coarse.adjoint_rows(below, weights))
+        terms = fine.layout.sum(fine_rows[-1] @ anchor - coarse_rows[-1] @ below.v)
+        offsets.append(above.predicted - below.predicted - terms @ own)
+        shapes.append(own)
+
+    rows, inside = np.concatenate(fine_rows), -np.concatenate(coarse_rows)
+    del fine_rows
     for row, within in zip(rows, inside, strict=True):
         restricted = plain.down(row)
         within += restricted
@@ -45,8 +63,24 @@ def discrepancy(
     for row in extra:  # a weak direction has magnified the round-off
         row -= plain.up(plain.down(row))
     extra = _canonical(fine.layout, extra)
-    found = Discrepancy(extra, inside, fine.layout.sum(rows @ extra.T), shapes)
-    return found, above.predicted - below.predicted - along_anchor @ shapes
+
+    # The terms are each patch's in turn, and then the scores.
+    outside = np.pad(fine.layout.sum(rows @ extra.T), ((0, len(anchors)), (0, 0)))
+    stacked, first = np.zeros((len(anchors), len(outside), len(offsets[0]))), 0
+    for whole, own in zip(stacked, shapes, strict=True):
+        whole[first : first + len(own)], first = own, first + len(own)
+    patches = Patches(stacked, np.array(offsets), scores[1], None)
+    return Discrepancy(extra, np.concatenate([inside, scores[0]]), outside, patches)
+
+
+def discriminants(gaussians: Sequence[Gaussian]) -> tuple[Array, Array]:
+    """Fisher's: rows `S⁻¹c` and biases `-½ cᵀS⁻¹c`, with `S` the Gaussians' mean covariance."""
+    layout, basis = gaussians[0].layout, np.concatenate([g.basis for g in gaussians])
+    centres = np.array([g.centre @ g.basis for g in gaussians])
+    excess = np.concatenate([g.variances - 1 for g in gaussians]) / len(gaussians)
+    core = np.diag(1 / excess) + layout.sum(basis @ basis.T)  # of Woodbury's formula
+    rows = centres - np.linalg.lstsq(core, layout.sum(basis @ centres.T))[0].T @ basis
+    return rows, -0.5 * layout.sum((rows * centres).sum(axis=1))
 
 
 def _range(

@@ -37,7 +37,7 @@ def build(
 
     def residual(u: Any, m: Any, p: Any) -> Form:
         work = 2 * SHEAR * inner(sym(grad(u)), sym(grad(p))) + LAME * div(u) * div(p)
-        return exp(m) * work * dx(degree=2) + PRESSURE * p[2] * top
+        return exp(m) * work * dx(degree=2) + PRESSURE * p[2] * top(degree=1)
 
     return dili.Problem(
         prior=dili.MaternPrior(M, sd=0.3, length=0.5, nu=0.5),
@@ -51,6 +51,6 @@ def build(
         likelihood=dili.GaussianNoise(measured, sd=noise),
         quantities={
             "settlement": lambda u, m: -u[2] * top,
-            "mean_log_modulus": lambda u, m: m * dx,
+            "mean_log_modulus": lambda u, m: m * dx(degree=1),
         },
     )

@@ -22,6 +22,7 @@ from dili_fem.storage.records import CalibrationRecord, StateRecord, TrialsRecor
 
 _SOLVES = 24  # of each level, over all chains
 _LEAST_TRIALS = 3  # of each chain
+_FIRST_OFFSET = 2  # the trials that it counts for
 _BURN_IN = 3  # steps of each chain on the finest level
 _TRIES = 20  # to find a first state there
 _FORGOTTEN = 0.2  # the correlation that a block of steps may leave
@@ -73,7 +74,9 @@ class Calibration:
         rank = self.ensemble.adaptation.gaussian.rank
         for chain in self.ensemble.chains:
             predicted = np.full((self._trials, *shape), np.nan)
-            self._seen[chain.index] = TrialsRecord(predicted, np.zeros((self._trials, rank)))
+            self._seen[chain.index] = TrialsRecord(
+                predicted, np.zeros((self._trials, rank)), np.zeros(self._trials)
+            )
 
     def finished(self) -> bool:
         return self._record.step > self._trials + _BURN_IN
@@ -89,6 +92,7 @@ class Calibration:
             if step < self._trials:
                 seen, states = self._seen[chain.index], self._trial(chain)
                 seen.coordinates[step] = self.ensemble.adaptation.gaussian.project(chain.state.v)
+                seen.modes[step] = self.mode_of(chain) or 0
                 seen.predicted[step] = [state.predicted for state in states] or np.nan
             elif step == self._trials:
                 self._start(chain)
@@ -121,13 +125,17 @@ class Calibration:
         assert likelihood
         seen, self._seen = self._work.team.pool(dict(self._seen)), {}
         predicted = np.concatenate([trials.predicted for trials in seen])  # (solve, level, datum)
-        predicted = predicted[np.isfinite(predicted).all(axis=(1, 2))]
-        if len(predicted) < _LEAST_TRIALS:
+        solved = np.isfinite(predicted).all(axis=(1, 2))
+        if solved.sum() < _LEAST_TRIALS:
             raise RunError("A finer model fails at nearly all draws from the coarse posterior.")
-        shifts = (predicted[:, -1:] - predicted).mean(axis=0)
-        for level, shift in enumerate(shifts[:-1]):
-            ladder.forward(level).offset = ladder.forward(level).offset + shift
-        misfits = np.apply_along_axis(likelihood.misfit, 2, predicted + shifts)
+        predicted, modes = predicted[solved], np.concatenate([t.modes for t in seen])[solved]
+        for mode in np.unique(modes).astype(int):
+            errors = (predicted[:, -1:] - predicted)[modes == mode]
+            shifts = errors.sum(axis=0) / (len(errors) + _FIRST_OFFSET)
+            predicted[modes == mode] += shifts
+            for found, shift in zip(ladder.discrepancies, shifts[:-1], strict=True):
+                found.patches.offsets[mode] += shift
+        misfits = np.apply_along_axis(likelihood.misfit, 2, predicted)
         usable = misfits[np.isfinite(misfits).all(axis=1)]
         record.deviations = np.diff(usable, axis=1).std(axis=0, ddof=1).tolist()
 

@@ -1,9 +1,10 @@
-"""The coarse models are corrected, at the coarsest one's MAP point, to predict the finest."""
+"""The coarse models are corrected, at the coarsest one's modes, to predict the finest."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from dili_fem.bayes.corrected import Patches
 from dili_fem.bayes.posterior import Posterior
 from dili_fem.errors import RunError, SolveError
 from dili_fem.parallel.layout import Array
@@ -14,8 +15,9 @@ from dili_fem.runs.mode import lifted_mode, mode_entries, mode_near, stored_mode
 from dili_fem.runs.phase import Status, Work
 from dili_fem.runs.phases.map_point import MapPoint
 from dili_fem.storage.checkpoint import Entry, Reader
-from dili_fem.storage.records import CorrectionRecord, LinkRecord, Mode
-from dili_fem.subspace.discrepancy import Discrepancy, discrepancy
+from dili_fem.storage.records import CorrectionRecord, LinkRecord, Mode, numbered
+from dili_fem.storage.sections import values_of
+from dili_fem.subspace.discrepancy import Discrepancy, discrepancy, discriminants
 from dili_fem.subspace.gaussian import Gaussian
 from dili_fem.subspace.optimise import Search, gauss_newton_step
 
@@ -60,69 +62,70 @@ class Correction:
             ) from error
 
     def _correct(self, level: int) -> None:
-        team, ladder = self._work.team, self._ladder
-        above, plain, floor = ladder.corrected[0], ladder.plain[level], None
+        team, ladder, modes = self._work.team, self._ladder, self._found.modes
+        above, layout = ladder.corrected[0], self._found.posterior.layout
         if team.leads:
-            anchor = self._raised(self._found.modes[0].v, level, None)
-            restriction, most = ladder.restrictions[level], self._work.options.lis_storage
-            found, offset = discrepancy(above, plain, restriction, anchor, most)
-            predicted, likelihood = self._found.modes[0].predicted, above.problem.likelihood
-            if likelihood and (predicted > 0).all() and np.isinf(likelihood.misfit(-predicted)):
-                floor = _FLOOR * predicted
-            ladder.add(found, offset, floor)
-            self._try_out(level)
+            laplace = [Gaussian.from_hessian(layout, m.eigenvalues, m.basis, m.v) for m in modes]
+            anchors = [self._raised(mode.v, level + 1, above) for mode in modes]
+            rows, biases = discriminants(laplace)
+            plain, most = ladder.plain[level], self._work.options.lis_storage
+            scores = np.array([self._raised(row, level, plain) for row in rows]), biases
+            found = discrepancy(above, plain, ladder.restrictions[level], anchors, scores, most)
+            least, likelihood = (
+                np.min([m.predicted for m in modes], axis=0),
+                above.problem.likelihood,
+            )
+            if likelihood and (least > 0).all() and np.isinf(likelihood.misfit(-least)):
+                found.patches.floor = _FLOOR * least
+            ladder.add(found)
+            for number, gaussian in enumerate(laplace):
+                self._try_out(level, number, gaussian)
         if team.groups > 1:
             self._share(level, above)
 
-    def _raised(self, v: Array, level: int, stream: Stream | None) -> Array:
-        """From the coarsest white space to the one above `level`, with the rest zero or noise."""
+    def _raised(
+        self, v: Array, level: int, there: Posterior, stream: Stream | None = None
+    ) -> Array:
+        """From the coarsest white space to that of `there`, with the rest zero or noise."""
         ladder = self._ladder
-        layouts = [
-            posterior.layout
-            for posterior in (
-                *ladder.plain[1 : level + 1],
-                ladder.corrected[level + 1 - ladder.uncorrected],
-            )
-        ]
-        for restriction, layout in zip(ladder.restrictions, layouts, strict=False):
+        way = [*ladder.plain[1:level], there][:level]
+        for restriction, posterior in zip(ladder.restrictions, way, strict=False):
+            layout = posterior.layout
             finer = stream.normal(layout) if stream else np.zeros(layout.local_size)
             seen = finer[: restriction.fine_size]
             seen += restriction.apply_transpose(v - restriction.apply(seen))
             v = finer
         return v
 
-    def _try_out(self, level: int) -> None:
-        """Take the offset from draws around all modes. Drop the linear term if it does harm."""
-        ladder, coarsest, modes = self._ladder, self._found.posterior, self._found.modes
-        (corrected, above, *_), forward = ladder.corrected, ladder.forward(level)
-        stream, likelihood = (
-            Stream(self._work.options.seed, "correction", level),
-            above.problem.likelihood,
-        )
+    def _try_out(self, level: int, number: int, laplace: Gaussian) -> None:
+        """Take a mode's offset from draws around it. Drop its linear term if that does harm."""
+        ladder, mode = self._ladder, self._found.modes[number]
+        (corrected, above, *_), patches = ladder.corrected, ladder.discrepancies[0].patches
+        forward, likelihood = corrected.problem.forward, above.problem.likelihood
+        stream = Stream(self._work.options.seed, numbered("correction", number), level)
         assert likelihood
         errors, linear = [], []
-        for number in range(_DRAWS):
-            mode = modes[number % len(modes)]
-            laplace = Gaussian.from_hessian(coarsest.layout, mode.eigenvalues, mode.basis, mode.v)
+        for _ in range(_DRAWS):
             try:
-                draw = plausible_draw(coarsest, mode.v, laplace, mode.misfit, stream)
-                truth = above.evaluate(self._raised(draw.v, level, stream))
+                draw = plausible_draw(self._found.posterior, mode.v, laplace, mode.misfit, stream)
+                truth = above.evaluate(self._raised(draw.v, level + 1, above, stream))
                 guess = corrected.evaluate(ladder.links[0].down(truth.v))
             except SolveError:
                 continue
-            errors.append(truth.predicted - guess.predicted)
-            linear.append(forward.linear_term(guess.m))
+            if forward.patch == number:
+                errors.append(truth.predicted - guess.predicted)
+                linear.append(forward.linear_term)
         if len(errors) < 2:
             return
 
         def spread(rows: Array) -> float:
-            white = [likelihood.fisher_root(modes[0].predicted, row) for row in rows]
+            white = [likelihood.fisher_root(mode.predicted, row) for row in rows]
             return float(np.var(white, axis=0).sum())
 
         left, without = np.array(errors), np.add(errors, linear)
         if spread(without) < spread(left):
-            left, forward.shapes = without, np.zeros_like(forward.shapes)
-        forward.offset = forward.offset + left.mean(axis=0)
+            left, patches.shapes[number] = without, 0.0
+        patches.offsets[number] += left.mean(axis=0)
 
     def _share(self, level: int, above: Posterior) -> None:
         team, ladder = self._work.team, self._ladder
@@ -144,15 +147,12 @@ class Correction:
         plain.basis = plain.basis[:0].copy()
 
     def _record(self, level: int) -> CorrectionRecord:
-        ladder = self._ladder
-        found, forward = ladder.discrepancies[level - ladder.uncorrected], ladder.forward(level)
-        return CorrectionRecord(
-            found.inside, found.outside, forward.shapes, forward.offset, forward.floor
-        )
+        found = self._ladder.discrepancies[level - self._ladder.uncorrected]
+        return CorrectionRecord(found.inside, found.outside, **values_of(found.patches))
 
     def _add(self, link: LinkRecord, stored: CorrectionRecord) -> None:
-        found = Discrepancy(link.extra, stored.inside, stored.outside, stored.shapes)
-        self._ladder.add(found, stored.offset, stored.floor)
+        patches = Patches(stored.shapes, stored.offsets, stored.biases, stored.floor)
+        self._ladder.add(Discrepancy(link.extra, stored.inside, stored.outside, patches))
 
     def save(self) -> list[Entry]:
         ladder, entries = self._ladder, []
