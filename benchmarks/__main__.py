@@ -5,12 +5,13 @@ import platform
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import peer, sections
+from benchmarks import keeping, peer, sections
 
 SECTIONS = {
     "peer": peer.compare,
     "steps": sections.steps,
     "groups": sections.groups,
+    "keeping": keeping.keeping,
     "calls": sections.calls,
     "peaks": sections.peaks,
     "large": sections.large,

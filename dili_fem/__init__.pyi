@@ -1,5 +1,6 @@
 # The public names. Type checkers read them here, and so does the lazy import.
 
+from .bayes.derived import DerivedField as DerivedField
 from .bayes.likelihoods import GaussianNoise as GaussianNoise
 from .bayes.likelihoods import PoissonCounts as PoissonCounts
 from .bayes.likelihoods import StudentNoise as StudentNoise
@@ -30,11 +31,13 @@ from .fem.spde import MaternPrior as MaternPrior
 from .interop.hippylib import from_hippylib as from_hippylib
 from .jobs.check import check as check
 from .jobs.models import example_mesh as example_mesh
+from .jobs.predict import predict as predict
 from .jobs.result import Result as Result
 from .jobs.result import load as load
 from .jobs.sampling import find_map as find_map
 from .jobs.sampling import resume as resume
 from .jobs.sampling import sample as sample
+from .jobs.simulate import simulate as simulate
 from .jobs.studies import compare as compare
 from .jobs.studies import study as study
 from .parallel.layout import Layout as Layout

@@ -16,6 +16,8 @@ def register(add: flags.AddCommand) -> None:
         parser = add(name, action)
         flags.add_model(parser)
         flags.add_out(parser)
+        meaning = "a folder of `dili simulate`, against whose truth the errors are reported"
+        parser.add_argument("--truth", type=Path, metavar="DIR", help=meaning)
         if name == "run":
             flags.add_groups(parser)
         flags.add_options(parser, only)
@@ -37,6 +39,7 @@ def _run(given: Namespace) -> None:
         settings=flags.settings(given),
         out=flags.run_folder(given),
         overwrite=given.overwrite,
+        truth=given.truth,
         groups=given.groups,
         **flags.options(given),
     )
@@ -52,6 +55,7 @@ def _map(given: Namespace) -> None:
             settings=settings,
             out=out,
             overwrite=given.overwrite,
+            truth=given.truth,
             **flags.options(given),
         )
     )

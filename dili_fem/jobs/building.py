@@ -15,6 +15,8 @@ from dili_fem.diagnostics.estimates import scalars
 from dili_fem.diagnostics.levels import level_name
 from dili_fem.errors import InputError, InputWarning, unknown_name
 from dili_fem.jobs.coarse import coarse_models, version_of
+from dili_fem.jobs.derive import model_maps
+from dili_fem.jobs.maps import Maps
 from dili_fem.jobs.models import Model
 from dili_fem.parallel.layout import Array
 from dili_fem.parallel.memory import total_memory
@@ -39,6 +41,7 @@ class Built(NamedTuple):
     marks: dict[str, Any]
     coarse: list[CoarseModel]
     pairs: Pairs | None
+    maps: Maps | None
 
     @property
     def posterior(self) -> Posterior:
@@ -87,14 +90,16 @@ def build(
             f"chains = {options.chains:,} would take {needed / 1e9:,.0f} GB on this mesh, more "
             "than the memory. Take fewer chains, or more nodes."
         )
-    pairs = None
+    maps, pairs = model_maps(posterior, state), None
     if previous:
         problem, _ = _noting_warnings(version_of(model, previous), team, shown=False)
         before = stack.enter_context(closing(Posterior(problem)))
         name = level_name({key: [value] for key, value in previous.items()}, 0)
         restriction = _coupled(posterior.problem, problem, name)
         pairs = Pairs(before, restriction, before.quantities(probe(before)))
-    return Built(ladder, options, quantities, outline, marks, _described(posteriors[:-1]), pairs)
+    return Built(
+        ladder, options, quantities, outline, marks, _described(posteriors[:-1]), pairs, maps
+    )
 
 
 def _coupled(fine: Problem, coarse: Problem, name: str) -> Restriction:

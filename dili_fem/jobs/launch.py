@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,11 +16,13 @@ from mpi4py import MPI
 from dili_fem.bayes.problem import Problem
 from dili_fem.errors import InputError, RunError
 from dili_fem.jobs.building import Built, audit_priors, build, unknown_count
+from dili_fem.jobs.derive import derive
 from dili_fem.jobs.environment import job, versions
 from dili_fem.jobs.models import Model, ModelLike, ranks_for
 from dili_fem.jobs.progress import showing_progress
 from dili_fem.jobs.result import Result
 from dili_fem.jobs.settings import as_json
+from dili_fem.jobs.truth import truth_for_run, write_given_truth
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.garbage import freed_afterwards
 from dili_fem.parallel.sameness import require_same
@@ -71,6 +74,7 @@ class Launch:
         overwrite: bool,
         map_only: bool = False,
         previous: dict[str, Any] | None = None,
+        truth: Any = None,
     ) -> Result:
         world = self.team.world
         _require_same(world, out, asdict(options) | {"overwrite": overwrite})
@@ -81,6 +85,7 @@ class Launch:
             on_root(world, lambda: files.refuse_existing(folder))
 
         def begin(built: Built) -> Run:
+            true = None if truth is None else truth_for_run(built.posterior, truth)
             lock.enter_context(files.locked(world, folder))
             audit_priors(built)
             description: Description = {
@@ -103,14 +108,15 @@ class Launch:
                 clear_kept(folder)
                 files.write_json(folder / files.DESCRIPTION, description)
                 write_problem(folder / files.PROBLEM, built.outline)
+                if true:
+                    write_given_truth(folder, true)
 
             on_root(world, write)
             return self._new_run(built, folder)
 
         with ExitStack() as lock:
-            ended = self._using(
-                model, options, previous, lambda built: begin(built).execute(map_only)
-            )
+            execute = partial(self._execute, begin, folder, map_only, out is not None)
+            ended = self._using(model, options, previous, execute)
             return self._results(Result(folder, world, temporary), ended, keep=out is not None)
 
     def resume(
@@ -155,12 +161,8 @@ class Launch:
                 on_root(world, lambda: files.write_json(folder / files.DESCRIPTION, description))
                 return run
 
-            ended = self._using(
-                model,
-                options,
-                description.get("previous"),
-                lambda built: restore(built).execute(map_only),
-            )
+            execute = partial(self._execute, restore, folder, map_only, True)
+            ended = self._using(model, options, description.get("previous"), execute)
             return self._results(Result(folder, world), ended, keep=True)
 
     def examine(
@@ -187,6 +189,17 @@ class Launch:
                 outcome = work(built)
             del built
         return outcome
+
+    def _execute(
+        self, run: Callable[[Built], Run], folder: Path, map_only: bool, keep: bool, built: Built
+    ) -> str:
+        def stopped() -> bool:
+            return bool(self.signals.stop)
+
+        ended = run(built).execute(map_only)
+        if ended == "finished" and not map_only:
+            derive(built.posterior, self.team, built.maps, folder, keep, self.progress, stopped)
+        return ended
 
     def _new_run(self, built: Built, folder: Path, new_end: bool = False) -> Run:
         built.outline.grids.clear()  # they are written by now, and hold the whole mesh

@@ -22,6 +22,7 @@ def sample(
     settings: Mapping[str, Any] | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
+    truth: Any = None,
     groups: int = 1,
     comm: MPI.Comm | None = None,
     progress: bool = True,
@@ -30,13 +31,14 @@ def sample(
     """Sample a posterior, as `dili run` does; `options` are its flags, such as `draws` and `seed`.
 
     `model` is a Problem, a function `build(comm, **settings)`, a bundled name or a path. With no
-    `out`, the run is kept in a temporary folder for as long as the result lives.
+    `out`, the run is kept in a temporary folder for as long as the result lives. `truth` is a
+    simulation, its folder or the true unknowns, against which the errors are reported.
     """
     with launched(model, comm, groups, progress) as launch:
         Options.checked(options)  # before the model's code is run
         loaded = Model.of(model, settings)
         return launch.start(
-            loaded, Options.checked(_with_suggestions(loaded, options)), out, overwrite
+            loaded, Options.checked(_with_suggestions(loaded, options)), out, overwrite, truth=truth
         )
 
 
@@ -46,6 +48,7 @@ def find_map(
     settings: Mapping[str, Any] | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
+    truth: Any = None,
     comm: MPI.Comm | None = None,
     progress: bool = True,
     **options: Any,
@@ -53,7 +56,9 @@ def find_map(
     """The MAP point and the Laplace approximation alone, as `dili map` gives them."""
     with launched(model, comm, 1, progress) as launch:
         checked = Options.checked(_among(options, MAP_OPTIONS))
-        return launch.start(Model.of(model, settings), checked, out, overwrite, map_only=True)
+        return launch.start(
+            Model.of(model, settings), checked, out, overwrite, map_only=True, truth=truth
+        )
 
 
 def resume(

@@ -11,12 +11,14 @@ from dili_fem.bayes.posterior import Posterior
 from dili_fem.parallel.team import Team
 from dili_fem.runs.ledger import Ledger
 from dili_fem.runs.options import Options
+from dili_fem.runs.signals import HURRIED
 from dili_fem.storage.checkpoint import Entry, Reader
 from dili_fem.storage.records import Mode
 
 type Progress = Callable[[str, int, int | None, str], None]  # the fields of a Status
 
-_ROUND_SECONDS = 1.5  # how long the chains run between looks at the clock and the signals
+# How long the chains run between looks at the clock and the signals.
+_ROUND_SECONDS = 0.25 if HURRIED else 1.5
 
 
 class Status(NamedTuple):

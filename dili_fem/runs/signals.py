@@ -1,5 +1,6 @@
 """Signals, noted when they arrive and acted on between steps."""
 
+import os
 import signal
 import threading
 import time
@@ -7,6 +8,10 @@ from types import FrameType
 from typing import Any, Self
 
 _IMPATIENT = 2.0  # seconds; a launcher may deliver one Ctrl-C twice
+
+# Open MPI's launcher answers SIGTERM with SIGCONT at once, and with SIGKILL 0.5 to 2 s later.
+HURRIED = "OMPI_COMM_WORLD_SIZE" in os.environ
+_CHECKPOINTS = (signal.SIGUSR1, signal.SIGCONT) if HURRIED else (signal.SIGUSR1,)
 
 
 class Signals:
@@ -22,7 +27,7 @@ class Signals:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1):
+            for number in (signal.SIGTERM, signal.SIGINT, *_CHECKPOINTS):
                 self._previous[number] = signal.signal(number, self._note)
         return self
 
@@ -31,7 +36,7 @@ class Signals:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _note(self, number: int, _: FrameType | None) -> None:
-        if number == signal.SIGUSR1:
+        if number in _CHECKPOINTS:
             self.checkpoint = True
         elif not self.stop:
             self.stop, self._since = number, time.monotonic()

@@ -11,6 +11,7 @@ import numpy as np
 from dili_fem.bayes.protocols import Prior
 from dili_fem.parallel.failures import on_root, together
 from dili_fem.parallel.layout import Array, Layout
+from dili_fem.parallel.messages import large
 from dili_fem.parallel.team import Team
 from dili_fem.storage.folder import reading_hdf5, replacing_hdf5
 from dili_fem.storage.sections import Piece, places, read_whole, store
@@ -62,11 +63,11 @@ def write(path: Path, team: Team, entries: Sequence[Entry]) -> None:
     if world.rank == 0:
         _gather(entries, writer.put)
         for group in range(1, team.groups):
-            while (piece := world.recv(source=team.root(group))) is not None:
+            while (piece := large(world).recv(source=team.root(group))) is not None:
                 writer.put(piece)
     elif team.comm.rank == 0:
-        _gather(entries, lambda piece: world.send(piece, dest=0))
-        world.send(None, dest=0)
+        _gather(entries, lambda piece: large(world).send(piece, dest=0))
+        large(world).send(None, dest=0)
     else:
         _gather(entries, lambda _: None)
     on_root(world, writer.close)
