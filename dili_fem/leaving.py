@@ -5,6 +5,7 @@ says that it has left through MPI's name service.
 """
 
 import atexit
+import os
 import sys
 import time
 import traceback
@@ -14,6 +15,7 @@ from types import CodeType
 from typing import Any
 
 PATIENCE = 4.0  # seconds that a failed rank waits for the others to fail too
+_OWN_LAUNCHER = {"MPICH": "MPI_LOCALNRANKS", "Open MPI": "OMPI_COMM_WORLD_SIZE"}
 _FREE_TOOLS = (4, 3)  # the ids of `sys.monitoring` that Python has not given a meaning
 
 
@@ -116,12 +118,20 @@ def _watched() -> bool:
     return bool(running) and _mpi().COMM_WORLD.size > 1 and not _script.agrees
 
 
+def _has_names() -> bool:
+    """Only under an MPI's own `mpiexec`: under `srun`, MPICH crashes in its name service."""
+    return _OWN_LAUNCHER.get(_mpi().get_vendor()[0], "") in os.environ
+
+
 def _post(news: str) -> None:
-    with suppress(_mpi().Exception):  # another rank has posted it, or there is no such service
-        _mpi().Publish_name(f"dili-fem-{news}", "posted")
+    if _has_names():
+        with suppress(_mpi().Exception):  # another rank has posted it
+            _mpi().Publish_name(f"dili-fem-{news}", "posted")
 
 
 def _is_posted(news: str) -> bool:
+    if not _has_names():
+        return False
     try:
         _mpi().Lookup_name(f"dili-fem-{news}")
     except _mpi().Exception:

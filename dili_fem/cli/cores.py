@@ -34,7 +34,7 @@ _LOCAL = {
     "MPICH": (("mpiexec.mpich", "mpiexec"), "-launcher fork -hosts localhost"),
     "Open MPI": (
         ("mpiexec.openmpi", "mpiexec"),
-        "--host localhost:{ranks} --oversubscribe --bind-to none --allow-run-as-root --quiet",
+        "--host localhost:{ranks} --oversubscribe --bind-to none --allow-run-as-root",
     ),
 }
 

@@ -15,6 +15,7 @@ MODEL = Path(__file__).with_name("small_model.py")
 ANYWHERE = {
     "values": "the data: entry 1 is 0.48 against 0.48001",
     "points": "the sensors' points: entry 0, 1 is 0.5 against 0.611",
+    "count": r"the sensors' points: the shape is \(2, 2\) against \(3, 2\)",
     "noise": "the likelihood",
 }
 WITHIN_A_GROUP = {
@@ -23,7 +24,6 @@ WITHIN_A_GROUP = {
     "factor": ".*form",
 }
 BETWEEN_GROUPS = {
-    "count": r"the sensors' points: the shape is \(2, 2\) against \(3, 2\)",
     "mesh": "the size of the prior, or of its mesh: 25 against 36",
     "mean": "the prior's mean",
     "sd": "the prior's covariance",

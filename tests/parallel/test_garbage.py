@@ -26,7 +26,7 @@ def free_communicators():
 
 @pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="counts MPICH's communicators")
 @pytest.mark.ranks(1, 2)
-@pytest.mark.parametrize("nonlinear", [False])
+@pytest.mark.parametrize("nonlinear", [False, True])
 def test_a_problem_gives_back_its_communicators(comm, monkeypatch, nonlinear):
     monkeypatch.setattr(garbage, "_CALLS_PER_SWEEP", 3)
     model, free = Model.of(MODEL, {"nonlinear": nonlinear}), []
