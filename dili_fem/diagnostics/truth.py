@@ -5,10 +5,21 @@ from typing import Any
 import numpy as np
 
 from dili_fem.diagnostics.estimates import scalars
+from dili_fem.parallel.layout import Array
 from dili_fem.storage.record import Field, Record
 from dili_fem.storage.truth import Truth
 
 _Z_90 = 1.6448536269514722  # a normal's central 90% interval, in deviations
+
+
+def doubts(truth: Truth, values: Array | None) -> list[str]:
+    """A warning, if the data are not all among those that were simulated from the truth."""
+    if truth.data is None or values is None or np.isin(values, truth.data).all():
+        return []
+    return [
+        "The model's data are not those that were simulated from this truth, so the errors "
+        "against it may mean nothing. Give the simulation's data with `--set data=DIR/data.csv`."
+    ]
 
 
 def with_truth(record: Record, truth: Truth | None) -> list[Field]:

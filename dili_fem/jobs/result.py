@@ -12,7 +12,7 @@ from mpi4py import MPI
 from dili_fem.bayes.grid import Grid
 from dili_fem.bayes.problem import Problem
 from dili_fem.diagnostics.summary import summarise
-from dili_fem.diagnostics.truth import errors, with_truth
+from dili_fem.diagnostics.truth import doubts, errors, with_truth
 from dili_fem.errors import InputError, unknown_name
 from dili_fem.jobs.unknowns import Draw, Draws, refuse_other_unknowns, unpacked
 from dili_fem.parallel.failures import on_root, together
@@ -92,7 +92,10 @@ class Result(StoredFields):
 
     def _summary(self) -> dict[str, Any]:
         summary, truth = summarise(self.record), given_truth(self.folder)
-        return summary | strict({"truth": errors(self.record, truth)}) if truth else summary
+        if truth:
+            summary["truth"] = strict(errors(self.record, truth))
+            summary["warnings"] += doubts(truth, self.record.data.get("values"))
+        return summary
 
     @cached_property
     def record(self) -> Record:

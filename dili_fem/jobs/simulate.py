@@ -85,7 +85,9 @@ def simulate(
         with files.locked(world, folder):
             trial = _Trial(loaded, world, folder)
             sheet, values = trial.data(problem, tables, exact, seed if noise else None)
-            on_root(world, lambda: _write(folder, sheet.filled(values), found))
+            on_root(
+                world, lambda: _write(folder, sheet.filled(values), replace(found, data=values))
+            )
     return Simulation(folder, values, exact, found.quantities, trial.warnings)
 
 
@@ -131,8 +133,9 @@ class _Trial:
             if parameters(self._model.function):
                 self.warnings.append(f"The model has no setting `data`, by which to run on {DATA}.")
             return plain, values
-        source = Path(str(self._model.settings["data"])).resolve()
-        own = [table for table in tables if table.path.resolve() == source]
+        own = tables  # with no file named, the model has read one of its own choice
+        if (source := self._model.settings["data"]) is not None:
+            own = [table for table in tables if table.path.resolve() == Path(str(source)).resolve()]
         try:
             sheet = (own and DataFile.like(own[-1], known, self._values_from)) or plain
             counts = seed is not None and not (values % 1).any()

@@ -1,9 +1,13 @@
 """A truth on a problem's own unknowns."""
 
 import os
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -13,7 +17,8 @@ from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.bayes.problem import Problem
 from dili_fem.bayes.protocols import OnGrid, Prior, is_scalar, offers
 from dili_fem.diagnostics.estimates import scalars
-from dili_fem.errors import InputError, SolveError, unknown_name
+from dili_fem.diagnostics.truth import doubts
+from dili_fem.errors import InputError, InputWarning, SolveError, unknown_name
 from dili_fem.jobs.unknowns import parts_of, same_space
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.layout import Array
@@ -111,7 +116,10 @@ def truth_for_run(posterior: Posterior, given: Any) -> Truth:
             parts.append(np.concatenate([f.values["truth"] for f in fields])[prior.layout.indices])
         else:
             parts.append(_from_other_mesh(label, fields, prior))
-    return Truth(_fields(problem, np.concatenate(parts)), stored.quantities)
+    if MPI.COMM_WORLD.rank == 0:
+        for text in doubts(stored, outline.data.values):
+            warnings.warn(text, InputWarning, stacklevel=1)
+    return replace(stored, fields=_fields(problem, np.concatenate(parts)))
 
 
 def _from_other_mesh(name: str, fields: list[Field], prior: Prior) -> Array:

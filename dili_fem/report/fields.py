@@ -23,6 +23,7 @@ _TITLES = {
     "map": "MAP point",
     "laplace_sd": "Laplace standard deviation",
 }
+MOST_DERIVED, MOST_DRAWN = 12, 3  # fields of which a page shows maps, and whole draws
 _OTHER_MODE = re.compile(r"map_\d+")
 _MOST_POINTS = 2000  # of a line
 _NEAR = 0.05  # of the mesh's depth: a sensor this close to a slice is drawn as if in it
@@ -80,6 +81,20 @@ class Painter:
         for label, values in fields.items():
             axes.plot(*_line(self.grid, values), lw=width, label=label)
         return finished(axes, title)
+
+
+def with_painters(fields: Iterable[Field], sensors: Array) -> list[tuple[Field, Painter]]:
+    """Neighbours on the same grid share a painter, which takes long to make."""
+    pairs: list[tuple[Field, Painter]] = []
+    for field in fields:
+        last, grid = pairs[-1][1] if pairs else None, field.grid
+        if last is None or not all(
+            np.array_equal(getattr(last.grid, part), getattr(grid, part))
+            for part in ("points", "cells", "dofs")
+        ):
+            last = Painter(grid, sensors)
+        pairs.append((field, last))
+    return pairs
 
 
 def field_panels(field: Field, painter: Painter, source: str = "posterior") -> list[Panel]:

@@ -32,17 +32,17 @@ class Gallery:
         self.sensors = sensor_places(record.data.get("points"))
         truth, self.stored = given_truth(record.folder), Derived.read(record.folder)
         unknowns = with_truth(record, truth)
-        painted = [(field, fields.Painter(field.grid, self.sensors)) for field in unknowns]
+        derived = self.stored.fields[: fields.MOST_DERIVED]
+        every = fields.with_painters([*unknowns, *derived], self.sensors)
+        painted, mapped = every[: len(unknowns)], every[len(unknowns) :]
         self._by_field = [fields.field_panels(*pair) for pair in painted]
         self.fields = [panel for panels in self._by_field for panel in panels]
         self.truth = [panel for pair in painted for panel in fields.truth_panels(*pair)]
-        self.derived = [
-            panel
-            for field in self.stored.fields
-            for panel in fields.derived_panels(field, fields.Painter(field.grid, self.sensors))
-        ]
+        self.derived = [panel for pair in mapped for panel in fields.derived_panels(*pair)]
         self.draws, wholes = list[Panel](), _some_draws(record)
-        for part, (field, painter) in zip(record.problem.fields, painted, strict=True):
+        for part, (field, painter) in zip(
+            record.problem.fields[: fields.MOST_DRAWN], painted, strict=False
+        ):
             draws = [whole[part["offset"] :][: part["size"]] for whole in wholes]
             self.draws += fields.draw_panels(field.name, draws, painter, "posterior")
         quantities = {k: v for k, v in record.quantities.items() if k not in ("misfit", "omf")}

@@ -22,9 +22,10 @@ class PredictionGallery:
         self._summary, data = summary, predicted.data
         source, sensors = "posterior" if summary["run"] else "prior", sensor_places(data.points)
         self.fields, self.draws, self.curves = list[Panel](), list[Panel](), list[Panel]()
-        for field in predicted.fields:
-            painter = fields.Painter(field.grid, sensors)
+        painted = fields.with_painters(predicted.fields[: fields.MOST_DERIVED], sensors)
+        for field, painter in painted:
             self.fields += fields.derived_panels(field, painter, source)
+        for field, painter in painted[: fields.MOST_DRAWN]:
             draws = [values for key, values in field.values.items() if key.startswith("sample_")]
             self.draws += fields.draw_panels(field.name, draws, painter, source)
 
