@@ -33,4 +33,4 @@ class GivesStates(Protocol):
     parameter: Any
 
     def state_at(self, experiment: int = 0, time: float | None = None) -> Any:
-        """A new function, for the last parameter."""
+        """A new function, or one for each part of the state, for the last parameter."""

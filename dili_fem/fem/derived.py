@@ -1,6 +1,6 @@
 """A UFL expression of the state and the unknowns, as values on its mesh."""
 
-from collections.abc import Callable
+from functools import partial
 from inspect import isfunction
 from typing import Any
 
@@ -13,26 +13,41 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from dili_fem.bayes.derived import DerivedField, GivesStates
 from dili_fem.errors import InputError
+from dili_fem.fem.experiments import listed
 from dili_fem.fem.fields import OnSpace
 from dili_fem.fem.forms import compiled_expression
 from dili_fem.parallel.layout import Array
 
 
-def vocabulary(u: fem.Function) -> dict[str, Any]:
+def vocabulary(u: Any) -> dict[str, Any]:
     """What an expression in text may name, besides the state and the unknowns."""
     names = {name: item for name in ufl.__all__ if isfunction(item := getattr(ufl, name))}
-    x = ufl.SpatialCoordinate(u.function_space.mesh)
+    x = ufl.SpatialCoordinate(listed(u)[0].function_space.mesh)
     return names | {"abs": abs, "log": ufl.ln, "pi": np.pi, "x": x}
+
+
+def state_fields(forward: GivesStates) -> dict[str, DerivedField]:
+    """The state, or each of its parts that is more than a few numbers."""
+    state = forward.state_at()
+    if not isinstance(state, tuple):
+        return {"state": DerivedField(lambda u, m: u)}
+    return {
+        f"state[{index}]": DerivedField(partial(_part, index))
+        for index, part in enumerate(state)
+        if part.function_space.dofmap.index_map.size_global > 1
+    }
+
+
+def _part(index: int, u: Any, _: Any) -> Any:
+    return u[index]
 
 
 class ExpressionField:
     """At the vertices if the expression is continuous, and otherwise at the cells' centres."""
 
     def __init__(self, name: str, forward: GivesStates, field: DerivedField) -> None:
-        self._state: Callable[[], fem.Function] = lambda: forward.state_at(
-            field.experiment, field.time
-        )
-        self._u = self._state()
+        self._forward, self._when = forward, (field.experiment, field.time)
+        self._u = forward.state_at(*self._when)
         expression = _checked(name, field.function(self._u, forward.parameter))
         nodes = list(unique_pre_traversal(expression))
         meshes = [node.function_space.mesh for node in nodes if isinstance(node, fem.Function)]
@@ -49,7 +64,9 @@ class ExpressionField:
 
     def values(self) -> list[Array]:
         """Collective. Each component at the last solution, whole on rank 0."""
-        self._u.x.array[:] = self._state().x.array
+        state = self._forward.state_at(*self._when)
+        for part, present in zip(listed(self._u), listed(state), strict=True):
+            part.x.array[:] = present.x.array
         cells, count = np.arange(len(self._dofs), dtype=np.int32), int(np.prod(self.shape))
         local = np.empty((self._size, count))
         local[self._dofs] = self._expression.eval(self._mesh, cells).reshape(

@@ -80,6 +80,9 @@ class Maps:
                 if isinstance(error, InputError):
                     raise
                 raise InputError(f"The field {name!r} failed with {describe(error)}") from error
+        names = [name for source in self._sources for name in source.names]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"Two fields are named {twice[0]!r}.")
 
     def _unknown_sources(self, outline: Outline) -> list[_Source]:
         def values(first: int, size: int, m: Array) -> list[Array]:

@@ -140,9 +140,12 @@ def _wanted(
 ) -> tuple[Maps, dict[str, Array]]:
     """The maps, and the levels of quantities. A name in `above` that is neither is a formula."""
     problem = posterior.problem
+    posterior.linearise(state)
     given: dict[str, FieldLike] = {}
     if offers(problem.forward, GivesStates):
-        given["state"] = lambda u, m: u
+        from dili_fem.fem.derived import state_fields
+
+        given |= state_fields(problem.forward)
     fields = {k: as_field(k, v, problem) for k, v in {**given, **problem.fields, **extra}.items()}
     levels = {}
     for name, values in above.items():
@@ -152,5 +155,4 @@ def _wanted(
         if name in fields or name not in levels:
             field = fields.get(name) or as_field(name, name, problem)
             fields[name] = replace(field, above=np.union1d(field.above, numbers))
-    posterior.linearise(state)
     return Maps(problem, fields, state.m, unknowns), levels

@@ -22,6 +22,7 @@ from dili_fem.errors import InputError, InputWarning, SolveError, unknown_name
 from dili_fem.jobs.unknowns import parts_of, same_space
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.layout import Array
+from dili_fem.parallel.messages import large
 from dili_fem.storage.description import outline_of
 from dili_fem.storage.folder import GIVEN_TRUTH, replacing_hdf5
 from dili_fem.storage.record import Field
@@ -128,7 +129,7 @@ def _from_other_mesh(name: str, fields: list[Field], prior: Prior) -> Array:
 
         return transferred(name, [(f.grid, f.values["truth"]) for f in fields], prior.space)
     layout = prior.layout
-    grid = layout.comm.bcast(prior.grid()) if offers(prior, OnGrid) else None
+    grid = large(layout.comm).bcast(prior.grid()) if offers(prior, OnGrid) else None
     if grid is None or {grid.points.shape[1], fields[0].grid.points.shape[1]} != {1}:
         raise InputError(f"{name} has other entries than the model's.")
     places = grid.points[layout.indices, 0]

@@ -9,6 +9,7 @@ on is deleted only once the next one is in place.
 import os
 import re
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -169,9 +170,9 @@ class Keeper:
         if self._error:
             raise self._error
         self._flush()
-        while self._unsynced:
-            with suppress(FileNotFoundError), self._unsynced.pop().open("r+b") as file:
-                os.fsync(file.fileno())
+        with ThreadPoolExecutor(32) as threads:  # the disk then serves them in one go
+            list(threads.map(_sync, self._unsynced))
+        self._unsynced.clear()
 
     def restore(self, reader: Reader, count: int) -> None:
         """On all ranks. If the earlier draws were never kept, or are gone, keeping begins here."""
@@ -180,6 +181,11 @@ class Keeper:
             stored = reader.read(KEPT, KeptRecord, self._posterior.prior)
             if on_root(self._team.world, lambda: _all_present(self._folder, stored)):
                 self._saved = stored
+
+
+def _sync(path: Path) -> None:
+    with suppress(FileNotFoundError), path.open("r+b") as file:
+        os.fsync(file.fileno())
 
 
 def _all_present(folder: Path, kept: KeptRecord) -> bool:
