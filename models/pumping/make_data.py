@@ -1,13 +1,12 @@
-"""Writes drawdowns.csv: a known aquifer, on a finer mesh and time grid, with noise."""
-
-from mpi4py import MPI
+"""The truth behind drawdowns.csv. Run it for such data, from a finer mesh and time grid."""
 
 import numpy as np
-from model import HERE, build
+from model import build
 
+import dili_fem as dili
+
+FINER = {"spokes": 32, "split": 4}
 LN_S = -3.4
-RATES = {"W1": 0.006, "W2": 0.005, "W3": 0.007}
-TIMES = (300, 600, 1200, 2400, 4800)
 
 
 def truth(x: np.ndarray) -> np.ndarray:
@@ -17,26 +16,6 @@ def truth(x: np.ndarray) -> np.ndarray:
     return -4.0 + 1.2 * gravel - 1.4 * silt
 
 
-def main() -> None:
-    rows = [
-        f"{pumped},W{observed},{rate},{t}"
-        for pumped, rate in RATES.items()
-        for observed in range(1, 6)
-        for t in TIMES
-        if pumped != f"W{observed}"
-    ]
-
-    def write(values: np.ndarray) -> None:
-        lines = [f"{row},{value:.4f}\n" for row, value in zip(rows, values, strict=True)]
-        header = "pumping_well,obs_well,Q_m3_s,t_s,s_m\n"
-        (HERE / "drawdowns.csv").write_text(header + "".join(lines))
-
-    write(np.zeros(len(rows)))  # the model takes its experiments from the file
-    problem = build(MPI.COMM_SELF, spokes=32, split=4)
-    nodes = problem.forward.state.function_space.tabulate_dof_coordinates()
-    exact = problem.forward.solve(np.append(truth(nodes.T), LN_S))
-    write(exact + (0.003 + 0.05 * exact) * np.random.default_rng(1).standard_normal(len(rows)))
-
-
 if __name__ == "__main__":
-    main()
+    unknowns = {"ln_T": truth, "ln_S": LN_S}
+    print(dili.simulate(build, truth=unknowns, settings=FINER, out="out/pumping-data").data)

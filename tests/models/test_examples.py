@@ -1,24 +1,22 @@
 """The bundled examples: each builds from a copy, fits its data, and covers its synthetic truth."""
 
+import sys
+
 import numpy as np
 import pytest
 from models.truths import assert_covers, assert_fits, script
 from numpy.testing import assert_allclose
+from scipy.stats import chi2
 
 import dili_fem as dili
 from dili_fem.jobs.models import Model
 from dili_fem.jobs.templates import copy_model
-from support import SEED, shared
+from support import ROOT, SEED, launch, shared
 
-FINER = {  # the settings that each one's make_data.py uses
-    "groundwater": {"refine": 2},
-    "nonlinear": {"n": 56},
-    "advection": {"n": 72, "steps": 60},
-    "elasticity": {"n": 12},
-}
+NAMES = ("groundwater", "nonlinear", "advection", "elasticity")
 
 
-@pytest.mark.parametrize("name", FINER)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_copy_passes_its_checks_and_fits_its_data(name, comm, folder):
     copy_model(name, folder / "copy")
     problem = Model.of(folder / "copy").build(comm)
@@ -27,13 +25,24 @@ def test_a_copy_passes_its_checks_and_fits_its_data(name, comm, folder):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", FINER)
-def test_a_default_run_covers_the_truth(name, comm):
-    truth, fine = script(name)["truth"], Model.of(name, FINER[name]).build(comm)
-    m = truth(fine.prior.space.tabulate_dof_coordinates().T)
-    fine.forward.solve(m)
-    quantities = {key: quantity(m) for key, quantity in fine.quantities.items()}
-    assert_covers(dili.sample(name, seed=SEED, progress=False), truth, quantities)
+@pytest.mark.parametrize("name", NAMES)
+def test_a_default_run_covers_the_truth(name, folder):
+    made = script(name)
+    fine = dili.simulate(name, truth=made["truth"], settings=made["FINER"], out=folder)
+    assert_covers(dili.sample(name, seed=SEED, progress=False), made["truth"], fine.quantities)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", [*NAMES, "pumping", "bangerth"])
+def test_the_script_makes_the_bundled_data_up_to_the_noise(name, comm, folder):
+    done = launch([sys.executable, ROOT / "models" / name / "make_data.py"], cwd=folder)
+    assert done.returncode == 0, done.stderr
+    bundled = Model.of(name).build(comm).likelihood
+    made = Model.of(name, {"data": folder / done.stdout.strip()}).build(comm).likelihood.values
+    if name in ("groundwater", "elasticity"):  # whose noise is another draw
+        assert 1e-4 < chi2.cdf(bundled.misfit(made), len(made)) < 1 - 1e-4
+    else:
+        assert bundled.misfit(made) < 0.01
 
 
 def groundwater(comm, folder, points, **settings):
