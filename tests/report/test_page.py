@@ -75,12 +75,23 @@ def test_a_converged_run_shows_everything(comm, folder):
     assert page.pictures.keys() >= {
         "path",
         "m: posterior mean",
+        "m: posterior draws",
+        "Distribution of first",
         "Data against predictions",
         "Trace of omf",
         "Autocorrelation",
         "Spectrum of the Hessian",
         "Rank of the global LIS",
     }
+    figures = result.figures()
+    assert figures.keys() == page.pictures.keys()
+    prior, posterior = (p.get_data() for p in figures["Distribution of first"].axes[0].patches)
+    for (density, edges, _), mean, variance in ((prior, 0.0, 1.0), (posterior, 0.8, 0.2)):
+        shares, middles = density * np.diff(edges), (edges[1:] + edges[:-1]) / 2
+        assert shares.sum() == pytest.approx(1, abs=0.03)
+        assert shares @ middles == pytest.approx(mean, abs=0.3 * variance**0.5)
+        assert shares @ (middles - mean) ** 2 == pytest.approx(variance, rel=0.4)
+    assert "Converged" in result._repr_html_() and "<th>first</th>" in result._repr_html_()
     calls = {phase: sum(counts.values()) for phase, counts in result.summary["calls"].items()}
     assert f"Warm-up {calls['warmup'] - calls['map']:,}" in page.text
 
@@ -92,7 +103,8 @@ def test_names_stay_text_and_broken_quantities_are_shown(comm, folder):
         formula: dili.Quantity(lambda u, m: m * np.inf, over=TIMES),
     }
     with matplotlib.rc_context({"text.usetex": True}):
-        dili.sample(problem(comm, quantities), out=folder, warmup=10, draws=12, chains=1)
+        result = dili.sample(problem(comm, quantities), out=folder, warmup=10, draws=12, chains=1)
+    assert "<script>" not in result._repr_html_()
     page = Page(folder)
     assert "script" not in page.tags
     assert f"{script} – – – – – –" in page.text
@@ -146,6 +158,28 @@ def test_a_problem_without_data_and_with_two_fields(comm, folder):
     page = Page(folder)
     assert page.pictures.keys() >= {"a: posterior mean", "b: posterior mean"}
     assert "Fit to the data" not in page.text
+
+
+def test_the_tables_of_modes_meshes_and_priors(comm, folder):
+    dili.find_map(problem(comm, {"first": lambda u, m: m[0]}), out=folder)
+    record = Record(folder)
+    scales = {"requested_sd": 1.0, "sd": 1.37, "requested_length": 0.3, "length": 0.52}
+    record.problem.priors = [{"name": "m", "component": None, "warning": "far off", **scales}]
+    record.fields[0].values["map_2"] = -record.fields[0].values["map"]
+    del record.fields[0].values["laplace_sd"]
+    mode = {"cost": 4.5, "laplace_weight": 0.6, "weight": 0.7, "mcse": 0.02, "entries": 55}
+    modes = [mode | {"quantities": {"first": value}} for value in (0.8, -0.8)]
+    level = {"calls": {"forward": 7, "adjoint": 5}, "seconds": 2.0, "acceptance": 0.75}
+    levels = [
+        level | {"settings": {"n": 4}, "unknowns": 25, "steps": 3, "misfit_error": 0.41},
+        level | {"settings": {"n": 8}, "unknowns": 81, "steps": 1, "misfit_error": None},
+    ]
+    more = {"modes": {"starts": 8, "found": modes}, "levels": levels}
+    write_report(record, summarise(record) | more)
+    text = Page(folder).text
+    assert "m 1 1.37 0.3 0.52" in text
+    assert "2 0.7 0.02 0.6 55 4.5 -0.8" in text and "from 9 starts 2" in text
+    assert "n = 4 25 12 2.0 s 3 0.75 0.41 n = 8 81 12 2.0 s – 0.75 –" in text
 
 
 def test_only_data_that_measure_a_curve_are_drawn_on_it():

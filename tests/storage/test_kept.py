@@ -1,6 +1,8 @@
 """The kept draws are the chains' own, evenly thinned, within their budget, after any stop."""
 
 import shutil
+import sys
+import time
 
 from mpi4py import MPI
 
@@ -16,7 +18,7 @@ from dili_fem.runs.loop import Run
 from dili_fem.storage import kept
 from dili_fem.storage.kept import KeptDraws, KeptRecord
 from dili_fem.storage.record import Record
-from support import ROOT
+from support import ROOT, SEED, start
 
 WIDTH = 8 * 31  # bytes of a draw of toys.bent
 QUICK = {"sampler": "pcn", "warmup": 5, "chains": 2, "progress": False}
@@ -29,7 +31,7 @@ def no_result_files(monkeypatch):
 
 
 def assert_kept(folder, numbers):
-    """The trace's `field_values` hold all 30 entries of every draw."""
+    """The trace's `field_values` hold all entries of every draw."""
     record = Record(folder)
     draws = KeptDraws(record)
     assert (draws.chains, draws.numbers) == (2, list(numbers))
@@ -143,3 +145,24 @@ def test_a_run_of_format_1_keeps_draws_from_where_it_is_resumed(tmp_path):
     draws = KeptDraws(record)
     assert draws.numbers == [10, 11, 12, 13]
     assert_array_equal(draws.read(1, 12), record.draws["field_values"][1, 12])
+
+
+@pytest.mark.long
+def test_real_kills_leave_the_draws_of_an_unbroken_run(tmp_path):
+    run, flags = tmp_path / "run", ["--checkpoint-seconds", 0, "--draws", 10**6]
+    options = {"sampler": "pcn", "warmup": 5, "chains": 2, "settings": {"n": 4}, "progress": False}
+    dili.sample("elliptic", out=run, draws=3, **options)
+    counts = [3]
+    for wait in np.random.default_rng(SEED).uniform(0.1, 2, 5):
+        process = start([sys.executable, "-m", "dili_fem", "resume", run, *flags])
+        while Record(run).count == counts[-1] and process.poll() is None:
+            time.sleep(0.2)
+        time.sleep(wait)
+        process.kill()
+        process.communicate()
+        counts.append(Record(run).count)
+        stride = next(2**k for k in range(20) if counts[-1] // 2**k <= 256)
+        killed = assert_kept(run, range(stride - 1, counts[-1], stride))
+    assert counts[-1] > 512
+    dili.sample("elliptic", out=tmp_path / "unbroken", draws=counts[-1], **options)
+    assert_array_equal(assert_kept(tmp_path / "unbroken", KeptDraws(Record(run)).numbers), killed)
