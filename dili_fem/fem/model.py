@@ -124,6 +124,13 @@ class StagedModel:
         state.set((1 - share) * before.u + share * after.u)
         return state.argument
 
+    @contextmanager
+    def constants_of(self, experiment: int) -> Iterator[None]:
+        """A block in which the forms' Constants have their values of this experiment."""
+        with self._schedule.tuning():
+            tune(self._runs[experiment][-1].tuning)
+            yield
+
     def solve(self, m: Any) -> Array:
         """The predictions. `m` is this rank's entries, or a Function or number for each unknown."""
         m, changed = self._accepted(self._unknowns.vector, "the parameter", m)
@@ -242,8 +249,7 @@ class StagedModel:
         forms = [compiled(checked("A quantity", f, 0)) for f in listed(given)] if symbolic else []
 
         def evaluate() -> Any:
-            with self._schedule.tuning():
-                tune(self._runs[0][-1].tuning)
+            with self.constants_of(0):
                 state = self.state
                 if not symbolic:
                     return function(state, argument)
