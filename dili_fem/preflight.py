@@ -7,11 +7,12 @@ import shlex
 import shutil
 import sys
 import sysconfig
+import warnings
 from pathlib import Path
 from types import ModuleType
 from typing import NoReturn
 
-from dili_fem.errors import RunError
+from dili_fem.errors import InputWarning, RunError
 from dili_fem.leaving import before_starting_petsc, watch_exit
 
 # The variables in which a launcher gives each process the size of the job and its place in it.
@@ -20,7 +21,7 @@ _LAUNCHERS = {
     "PMI_SIZE": "PMI_RANK",
     "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
 }
-_OLDEST_DOLFINX = (0, 11)
+_OLDEST_DOLFINX, _NEWEST_DOLFINX = (0, 11), (0, 11)
 _FOREIGN = (
     "the launcher belongs to another MPI than mpi4py's. Use the `mpiexec` that came with mpi4py "
     "(in a virtual environment, the one in its bin folder)"
@@ -64,8 +65,20 @@ def require_petsc() -> None:
 
 def require_dolfinx() -> None:
     version = _require("dolfinx").__version__
-    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_DOLFINX:
+    if release(version) < _OLDEST_DOLFINX:
         raise RunError(f"DOLFINx {version} is too old. {_INSTALL}")
+    if release(version) > _NEWEST_DOLFINX:
+        warnings.warn(
+            f"DOLFINx {version} is newer than {'.'.join(map(str, _NEWEST_DOLFINX))}, the newest "
+            "with which this dili-fem was tested. Run `dili check` on your model first.",
+            InputWarning,
+            stacklevel=1,
+        )
+
+
+def release(version: str) -> tuple[int, ...]:
+    """(0, 11) of "0.11.0.post0"."""
+    return tuple(map(int, re.findall(r"\d+", version)[:2]))
 
 
 def require_h5py() -> None:

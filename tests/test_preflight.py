@@ -84,9 +84,17 @@ def test_missing_python_headers(monkeypatch, tmp_path):
 
 
 def test_old_dolfinx(monkeypatch):
-    monkeypatch.setitem(sys.modules, "dolfinx", types.SimpleNamespace(__version__="0.9.0"))
-    with pytest.raises(RunError, match=r"0\.9\.0 is too old"):
+    monkeypatch.setitem(sys.modules, "dolfinx", types.SimpleNamespace(__version__="0.8.0"))
+    with pytest.raises(RunError, match=r"0\.8\.0 is too old"):
         preflight.require_dolfinx()
+
+
+def test_only_a_dolfinx_newer_than_was_tested_draws_a_note(monkeypatch, recwarn):
+    for version in ("0.11.3", "0.12.0.dev0"):
+        monkeypatch.setitem(sys.modules, "dolfinx", types.SimpleNamespace(__version__=version))
+        preflight.require_dolfinx()
+    (note,) = recwarn
+    assert "0.12.0.dev0 is newer than 0.11" in str(note.message)
 
 
 def test_h5py_of_another_hdf5(monkeypatch, tmp_path):

@@ -9,6 +9,7 @@ from dili_fem.interop.backends import Backend, Dolfin, Dolfinx
 from dili_fem.interop.misfit import PARAMETER, AdaptedMisfit
 from dili_fem.interop.prior import AdaptedPrior
 from dili_fem.parallel.streams import Stream
+from dili_fem.preflight import require_dolfinx
 
 _INTERFACE = (
     "prior",
@@ -43,7 +44,11 @@ def from_hippylib(
         raise InputError(
             f"The {type(pde).__name__} needs `Vh`: its spaces of the state and the parameter."
         )
-    on_dolfinx = hasattr(model.generate_vector(PARAMETER), "petsc_vec")
+    on_dolfinx = any(
+        kind.__module__.startswith("dolfinx") for kind in type(pde.Vh[PARAMETER]).mro()
+    )
+    if on_dolfinx:
+        require_dolfinx()
     backend: Backend = Dolfinx(pde.Vh[PARAMETER]) if on_dolfinx else Dolfin(pde.Vh[PARAMETER])
     prior = AdaptedPrior(model.prior, backend, lambda: model.generate_vector(PARAMETER))
     misfit = AdaptedMisfit(model, backend)

@@ -82,6 +82,12 @@ def test_only_a_failed_solve_rejects_a_proposal(model, error, rejected):
         problem.misfit.value(problem.prior.mean)
 
 
+def test_an_old_dolfinx_is_refused(model, monkeypatch):
+    monkeypatch.setattr("dolfinx.__version__", "0.8.0")
+    with pytest.raises(dili.RunError, match=r"0\.8\.0 is too old"):
+        dili.from_hippylib(model)
+
+
 def test_a_missing_method_is_no_failed_solve(model):
     def missing(*arguments):
         raise NotImplementedError
