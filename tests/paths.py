@@ -6,6 +6,7 @@ from toys import Linear
 import dili_fem as dili
 
 WAVES = np.array([0.5, 1.5, 3.0, 9.0])
+VALUES, NOISE = np.array([0.4, -0.1, 0.15, 0.02]), np.array([0.15, 0.08, 0.05, 0.02])
 
 
 def weights(steps):
@@ -19,18 +20,15 @@ def covariance(steps):
 
 
 class Warped(Linear):
-    """`y + warp sin(12 y)` for `y = A m`: an error that no linear correction removes."""
+    """`A m`, with the slope `1 - warp` far from the data: no linear correction removes that."""
 
     def __init__(self, matrix, warp):
         self.plain, self.warp = matrix, warp
 
     def solve(self, m):
-        y = self.plain @ m
-        self.matrix = (1 + 12 * self.warp * np.cos(12 * y))[:, None] * self.plain
-        return y + self.warp * np.sin(12 * y)
-
-
-VALUES, NOISE = np.array([0.4, -0.1, 0.15, 0.02]), np.array([0.15, 0.08, 0.05, 0.02])
+        u = (self.plain @ m - VALUES) / NOISE
+        self.matrix = (1 - self.warp * np.tanh(u) ** 2)[:, None] * self.plain
+        return VALUES + NOISE * (u - self.warp * (u - np.tanh(u)))
 
 
 def linear(comm, steps: int = 32, warp: float = 0.0):

@@ -66,7 +66,7 @@ def test_the_differences_are_the_exact_ones(tmp_path, no_pictures):
 
 
 def test_unreliable_weights_give_no_number(tmp_path):
-    dili.study(paths.linear, {"warp": [0.3, 0.0]}, out=tmp_path, draws=40, seed=SEED, **SHORT)
+    dili.study(paths.linear, {"warp": [-9.0, 0.0]}, out=tmp_path, draws=40, seed=SEED, **SHORT)
     study = json.loads((tmp_path / "study.json").read_text())
     assert study["differences"][0]["quantities"]["end"] == {"mean": None, "mcse": None}
     assert study["fine_enough"] is None

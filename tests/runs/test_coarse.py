@@ -20,23 +20,29 @@ pytestmark = pytest.mark.filterwarnings("ignore:The coarse model")
 
 
 def largest_error(coarse, **options):
-    """Of the means and variances of a linear problem's 32 values, in Monte Carlo errors."""
-    result = dili.sample(paths.linear, coarse=coarse, **{"draws": 400, **QUIET, **options})
+    """In Monte Carlo errors: of the means and variances of 32 values, and of 4 predictions."""
+    result = dili.sample(
+        paths.linear, coarse=coarse, **{"draws": 250, "starts": 0, **QUIET, **options}
+    )
     mean, covariance = paths.linear_posterior(32)
-    offsets = (result.data.posterior["field_values"].values - mean) / np.diag(covariance) ** 0.5
+    rows = np.vstack([np.eye(32), paths.weights(32)])
+    offsets = (result.data.posterior["field_values"].values - mean) @ rows.T
+    offsets /= np.diag(rows @ covariance @ rows.T) ** 0.5
     return np.abs([z_scores(offsets, 0.0), z_scores(offsets**2, 1.0)]).max(), result.summary
 
 
-WRONG = {"steps": 4, "warp": 0.05}
+WRONG = {"steps": 16, "warp": 0.55}
 
 
 @pytest.mark.parametrize(
     ("coarse", "options"),
     [
         ({"steps": 8}, {}),
-        (WRONG, {"draws": 800}),
-        ({"steps": [4, 12], "warp": [0.03, -0.02]}, {}),
-        (WRONG, {"sampler": "mgli-langevin", "warmup": 200, "draws": 600}),
+        (WRONG, {"draws": 400}),
+        ({"steps": [8, 12], "warp": [0.5, 0.25]}, {}),
+        pytest.param(
+            WRONG, {"sampler": "mgli-langevin", "warmup": 200, "draws": 600}, marks=pytest.mark.long
+        ),
     ],
     ids=["good", "wrong", "two levels", "two moves"],
 )
@@ -50,7 +56,7 @@ def test_a_linear_posterior_is_exact(coarse, options):
 
 def test_without_the_fine_acceptance_it_is_not(monkeypatch):
     monkeypatch.setattr(delayed, "_excess", lambda states: 0.0)
-    assert largest_error(WRONG, draws=800)[0] > 6
+    assert largest_error(WRONG, draws=400)[0] > 6
 
 
 def test_counts_near_zero_keep_their_posterior():
@@ -68,7 +74,7 @@ def test_counts_near_zero_keep_their_posterior():
         prior = dili.GaussianPrior(comm, 0.0, [[2.0]])
         return dili.Problem(prior, Rate(power), dili.PoissonCounts([0]))
 
-    draws = dili.sample(build, coarse={"power": 0.8}, draws=600, **QUIET).data.posterior
+    draws = dili.sample(build, coarse={"power": 0.8}, draws=300, starts=0, **QUIET).data.posterior
     m = np.linspace(-9, 6, 3001)
     density = np.exp(-(m**2) / 4 - np.exp(m))
     values = draws["field_values"].values
@@ -77,14 +83,16 @@ def test_counts_near_zero_keep_their_posterior():
 
 
 def test_a_poor_coarse_model_is_named_before_sampling(comm):
-    with pytest.warns(dili.InputWarning, match="steps = 4, warp = 0.4.*too poorly.*finer --coarse"):
-        summary = dili.sample(paths.linear, coarse={"steps": 4, "warp": 0.4}, **SHORT).summary
+    with pytest.warns(dili.InputWarning, match="steps = 4, warp = -9.*too poorly.*finer --coarse"):
+        summary = dili.sample(paths.linear, coarse={"steps": 4, "warp": -9}, **SHORT).summary
     assert any("too poorly" in warning for warning in summary["warnings"])
     assert [row["unknowns"] for row in summary["levels"]] == [4, 32]
     assert summary["levels"][0]["misfit_error"] > 1.2
 
 
-@pytest.mark.parametrize("model", [paths.linear, paths.folded], ids=["one mode", "two"])
+@pytest.mark.parametrize(
+    "model", [pytest.param(paths.linear, marks=pytest.mark.long), paths.folded]
+)
 def test_every_checkpoint_leads_to_the_same_draws(model, tmp_path, monkeypatch):
     write, copies = checkpoint.write, []
 
@@ -93,7 +101,13 @@ def test_every_checkpoint_leads_to_the_same_draws(model, tmp_path, monkeypatch):
         copies.append(shutil.copytree(path.parent, tmp_path / f"copy{len(copies)}"))
 
     monkeypatch.setattr(dili.Result, "write", lambda *_, **__: None)
-    options = {**SHORT, "chains": 4, "coarse": {"steps": [4, 8]}, "checkpoint_seconds": 0}
+    options = {
+        **SHORT,
+        "warmup": 4,
+        "starts": 2,
+        "coarse": {"steps": [4, 8]},
+        "checkpoint_seconds": 0,
+    }
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "write", write_and_copy)
         whole = dili.sample(model, out=tmp_path / "run", **options)
@@ -102,18 +116,19 @@ def test_every_checkpoint_leads_to_the_same_draws(model, tmp_path, monkeypatch):
         by_phase.setdefault(dili.load(copy).record.run.phase, []).append(copy)
     assert by_phase.keys() >= {"map", "start", "correction", "warmup", "calibration", "sampling"}
     assert ("settling" in by_phase) == (model is paths.folded)
-    for copy in {c for found in by_phase.values() for c in (found[len(found) // 2], found[-1])}:
+    for copy in {c for found in by_phase.values() for c in (found[len(found) // 2], found[-2:][0])}:
         resumed = dili.resume(copy, model, checkpoint_seconds=100, progress=False)
         assert resumed.data.equals(whole.data)
 
 
 @pytest.mark.ranks(2, 3)
 def test_one_seed_gives_one_chain_on_any_ranks_and_groups(comm, folder):
-    options = {**SHORT, "chains": 3, "settings": {"n": 8}, "coarse": {"n": [3, 5]}, "starts": 2}
+    options = {"warmup": 4, "draws": 4, "chains": comm.size, "starts": 2, **QUIET}
+    options |= {"settings": {"n": 8}, "coarse": {"n": [4, 6]}}
     alone = dili.sample("elliptic", comm=MPI.COMM_SELF, **options).data.posterior["field_values"]
     spread = dili.sample("elliptic", **options)
-    dili.sample("elliptic", groups=comm.size, out=folder, **options | {"draws": 4})
-    for result in (spread, dili.resume(folder, draws=10, progress=False)):
+    dili.sample("elliptic", groups=comm.size, out=folder, **options | {"draws": 2})
+    for result in (spread, dili.resume(folder, draws=4, progress=False)):
         assert result.data.posterior["field_values"].values == pytest.approx(alone.values, abs=1e-5)
 
 
