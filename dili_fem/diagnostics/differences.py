@@ -1,7 +1,7 @@
 """What one step of refinement changes, from the finer run's draws and their coarser counterparts.
 
-The draws follow the finer posterior. With `Δ` the finer misfit less the coarser, the weights
-`exp(Δ)` make them follow the coarser one. The two means then share most of their Monte Carlo error.
+The draws follow the finer posterior. Their counterparts, with the weights `exp(Δ)`, follow the
+coarser one. The two means then share most of their Monte Carlo error.
 """
 
 import math
@@ -12,6 +12,7 @@ import numpy as np
 from dili_fem.diagnostics.estimates import arviz, scalars, statistics
 from dili_fem.parallel.layout import Array
 from dili_fem.storage.record import Record
+from dili_fem.storage.records import LOG_WEIGHT
 
 _HEAVY = 0.7  # Pareto k
 _EVEN = 0.3  # a deviation of Δ below which no weight can stand out, whatever the tail's shape
@@ -20,11 +21,13 @@ _WIDE = 1.2  # one above which a run's draws hold too little of the weights' var
 
 def difference(record: Record, draws: int | None = None) -> dict[str, Any]:
     """From each chain's first `draws`. Where the weights are unreliable, the numbers are NaN."""
-    fine, coarse = (
-        scalars({name: values[:, :draws] for name, values in table.items()})
-        for table in (record.quantities, record.pairs)
+    fine = scalars({name: values[:, :draws] for name, values in record.quantities.items()})
+    restricted, carried = (
+        scalars({name: values[:, :draws, k] for name, values in record.pairs.items()})
+        for k in range(2)
     )
-    excess = fine["misfit"] - coarse["misfit"]
+    coarse = min(restricted, carried, key=lambda c: np.nan_to_num(c[LOG_WEIGHT].std(), nan=np.inf))
+    excess = coarse[LOG_WEIGHT]
     solved = np.isfinite(excess)
     weights = np.where(solved, np.exp(excess - excess[solved].max(initial=-np.inf)), 0.0)
     weights /= weights.mean()
@@ -42,11 +45,16 @@ def difference(record: Record, draws: int | None = None) -> dict[str, Any]:
         above, below = fine[name] - centre, coarse[name] - centre
         mean = float((weights * below).mean())
         quantities[name] = estimate(-mean, above - weights * (below - mean))
-    logs = np.log(weights)
+    # KL(finer ‖ coarser) is the log of the evidences' ratio, less the mean of the plain Δ. Where
+    # the two are close, the plain weights give that ratio with the errors that cancel.
+    plain = restricted[LOG_WEIGHT]
+    logs = plain if plain.std() < _EVEN else excess
+    ratios = np.exp(logs - logs.mean())
+    divergence = np.log(ratios.mean()) + logs.mean() - plain.mean()
     return {
         "reliable": bool(reliable),
         "weights": {"log_sd": spread, "pareto_k": shape, "failed": int((~solved).sum())},
-        "divergence": estimate(-float(logs.mean()), weights - logs),  # KL(finer ‖ coarser)
+        "divergence": estimate(float(divergence), ratios / ratios.mean() - plain),
         "quantities": quantities,
     }
 

@@ -96,7 +96,7 @@ def build(
         before = stack.enter_context(closing(Posterior(problem)))
         name = level_name({key: [value] for key, value in previous.items()}, 0)
         restriction = _coupled(posterior.problem, problem, name)
-        pairs = Pairs(before, restriction, before.quantities(probe(before)))
+        pairs = Pairs(posterior, before, restriction, before.quantities(probe(before)))
     return Built(
         ladder, options, quantities, outline, marks, _described(posteriors[:-1]), pairs, maps
     )

@@ -1,43 +1,72 @@
-"""A fine draw's counterpart on the previous mesh of a coupled study."""
+"""A fine draw's counterparts on the previous mesh of a coupled study."""
 
 import numpy as np
 
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.bayes.restriction import Restriction
-from dili_fem.errors import SolveError
+from dili_fem.errors import RunError, SolveError
 from dili_fem.parallel.layout import Array
+from dili_fem.runs.options import Options
 from dili_fem.runs.traces import Rows
 from dili_fem.storage.checkpoint import Entry, Reader
-from dili_fem.storage.records import Columns, PairsRecord
+from dili_fem.storage.records import LOG_WEIGHT, Columns, PairsRecord
+from dili_fem.subspace.gaussian import Gaussian
+from dili_fem.subspace.local import local_lis
 
 
 class Pairs:
-    """For each draw `v`, the misfit and the quantities of the `previous` model at `R v`.
+    """For each draw `v`, two weighted draws of the `previous` model, with their quantities.
 
-    `quantities` has a value of each of that model's. A failed solve gives a row of NaN.
+    The first is `R v`. The second has been carried from one posterior to the other by the affine
+    map between their Gauss-Newton approximations at one point, which is exact for a linear model.
+    `quantities` has a value of each of the previous model's. A failed solve gives a row of NaN.
     """
 
     def __init__(
-        self, previous: Posterior, restriction: Restriction, quantities: dict[str, Array]
+        self,
+        fine: Posterior,
+        previous: Posterior,
+        restriction: Restriction,
+        quantities: dict[str, Array],
     ) -> None:
-        self._previous, self._restriction = previous, restriction
-        self._columns: Columns = [
-            ("misfit", []),
-            *((k, list(v.shape)) for k, v in quantities.items()),
-        ]
-        self._width = 1 + sum(value.size for value in quantities.values())
+        self._fine, self._previous, self._restriction = fine, previous, restriction
+        shapes = [(name, list(value.shape)) for name, value in quantities.items()]
+        self._columns: Columns = [(LOG_WEIGHT, []), ("misfit", []), *shapes]
+        self._width = 2 + sum(value.size for value in quantities.values())
         self._rows: dict[int, Rows] = {}
         self._last: dict[int, State] = {}
 
+    def linearise(self, anchor: Array, options: Options) -> None:
+        try:
+            self._above = _approximation(self._fine, anchor, options)
+            self._below = _approximation(self._previous, self._restriction.apply(anchor), options)
+        except SolveError as error:
+            raise RunError(f"The model failed near the MAP point: {error}.") from error
+
     def record(self, chain: int, state: State) -> None:
-        rows = self._rows.setdefault(chain, Rows(np.empty((0, self._width))))
-        rows.append(rows.array[-1] if self._last.get(chain) is state else self._row(state))
+        rows = self._rows.setdefault(chain, Rows(np.empty((0, 2, self._width))))
+        rows.append(rows.array[-1] if self._last.get(chain) is state else self._both(state))
         self._last[chain] = state
 
-    def _row(self, state: State) -> Array:
+    def _both(self, state: State) -> list[Array]:
+        (centre, above), (target, below) = self._above, self._below
+        white = above.power(state.v - centre, -0.5)
+        restricted = self._restriction.apply(white)
+        carried = target + below.power(restricted, 0.5)
+        # The prior's density changes, and so does the volume.
+        change = above.layout.dot(state.v - white, state.v + white)
+        change += below.layout.dot(restricted - carried, restricted + carried)
+        change += np.log(below.variances).sum() - np.log(above.variances).sum()
+        return [
+            self._row(self._restriction.apply(state.v), state.misfit),
+            self._row(carried, state.misfit + 0.5 * change),
+        ]
+
+    def _row(self, w: Array, before: float) -> Array:
         try:
-            there = self._previous.evaluate(self._restriction.apply(state.v))
-            return np.hstack([there.misfit, *self._previous.quantities(there).values()])
+            there = self._previous.evaluate(w)
+            quantities = self._previous.quantities(there).values()
+            return np.hstack([before - there.misfit, there.misfit, *quantities])
         except SolveError:
             return np.full(self._width, np.nan)
 
@@ -50,3 +79,13 @@ class Pairs:
     def restore(self, reader: Reader, chain: int) -> None:
         if reader.has(section := f"pairs_{chain}"):
             self._rows[chain] = Rows(reader.read(section, PairsRecord, self._previous.prior).table)
+
+
+def _approximation(posterior: Posterior, v: Array, options: Options) -> tuple[Array, Gaussian]:
+    """The mean and the covariance of the posterior of the model that is linearised at `v`."""
+    state = posterior.evaluate(v)
+    spectrum = local_lis(
+        posterior, state, options.threshold, options.lis_storage, len(state.predicted)
+    )
+    gaussian = Gaussian.from_hessian(posterior.layout, *spectrum, v)
+    return v - gaussian.power(v + posterior.gradient(state), 1.0), gaussian

@@ -7,6 +7,7 @@ from dili_fem.runs.phase import Phase, Work
 from dili_fem.runs.phases.calibration import Calibration
 from dili_fem.runs.phases.correction import Correction
 from dili_fem.runs.phases.map_point import MapPoint
+from dili_fem.runs.phases.pairing import Pairing
 from dili_fem.runs.phases.sampling import Sampling
 from dili_fem.runs.phases.settling import Settling
 from dili_fem.runs.phases.starts import Starts
@@ -29,4 +30,6 @@ def phases(
     settling = Settling(work, warmup)
     calibration = Calibration(work, ladder, settling)
     sampling = Sampling(work, calibration, quantities, new_end, pairs)
-    return [found, Starts(work, found), correction, warmup, settling, calibration, sampling]
+    pairing = [Pairing(work, ladder, correction, pairs)] if pairs else []
+    before: list[Phase] = [found, Starts(work, found), correction, warmup, settling, calibration]
+    return [*before, *pairing, sampling]

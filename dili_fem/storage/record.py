@@ -87,7 +87,7 @@ class Record:
             # Of several modes, each draw's (chain, draw).
             self.visited = np.array([read(f"chain_{i}", VisitsRecord).visited for i in indices])
             pairs = [read(f"pairs_{i}", PairsRecord) for i in indices if f"pairs_{i}" in file]
-        # In a coupled study, the previous mesh's misfit and quantities at each draw.
+        # In a coupled study, the previous mesh's values (chain, draw, counterpart, ...).
         self.pairs = (
             split_columns(pairs[0].columns, np.array([p.table for p in pairs])) if pairs else {}
         )

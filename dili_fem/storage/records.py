@@ -16,6 +16,7 @@ Parameter = Annotated[Array, "field"]  # the same for the parameter
 OnRoot = Annotated[Array, "root"]  # on the group's first rank alone
 
 type Columns = list[tuple[str, list[int]]]  # names and shapes, in the order of a trace's row
+LOG_WEIGHT = ""  # a column that no quantity can be named after
 type Values = dict[str, Any]  # of the quantities: a number or a list for each
 
 
@@ -165,7 +166,7 @@ class TrialsRecord:
 @dataclass
 class PairsRecord:
     columns: Columns
-    table: Array
+    table: Array  # (draw, counterpart, column)
 
 
 @dataclass

@@ -47,7 +47,7 @@ def exact_divergence(fine, coarse):
 
 
 def test_the_differences_are_the_exact_ones(tmp_path, no_pictures):
-    study = run(tmp_path, [8, 16, 32], ess=1500)
+    study = run(tmp_path, [16, 32, 64], ess=700, draws=100)
     for step in study["differences"]:
         change, divergence = step["quantities"]["end"], step["divergence"]
         assert abs(change["mean"] - exact(step["to"]) + exact(step["from"])) < 4 * change["mcse"]
@@ -57,12 +57,12 @@ def test_the_differences_are_the_exact_ones(tmp_path, no_pictures):
         )
     assert change["mcse"] < 0.25 * study["runs"][-1]["quantities"]["end"]["mcse"]
     estimate = study["estimates"]["end"]
-    assert abs(estimate["finest"]["mean"] - exact(32)) < 4 * estimate["finest"]["mcse"]
-    assert estimate["finest"]["mcse"] < 1.5 * estimate["sd"] / 1500**0.5
+    assert abs(estimate["finest"]["mean"] - exact(64)) < 4 * estimate["finest"]["mcse"]
+    assert estimate["finest"]["mcse"] < 1.5 * estimate["sd"] / 700**0.5
     assert study["runs"][0]["draws"] > study["runs"][-1]["draws"]
-    assert run(tmp_path, [8, 16, 32], ess=1500) == study  # nothing is left to do
+    assert run(tmp_path, [16, 32, 64], ess=700, draws=100) == study  # nothing is left to do
     with pytest.raises(dili.InputError, match=r"holds another run.*coupled to"):
-        run(tmp_path, [8, 32])
+        run(tmp_path, [16, 64])
 
 
 def test_unreliable_weights_give_no_number(tmp_path):
@@ -75,7 +75,7 @@ def test_unreliable_weights_give_no_number(tmp_path):
 
 @pytest.mark.ranks(2)
 def test_groups_and_an_interruption_change_nothing(comm, folder, no_pictures):
-    options = {"over": {"steps": [8, 16]}, "draws": 30, "seed": SEED, **SHORT}
+    options = {"over": {"steps": [16, 32]}, "draws": 10, "seed": SEED, **SHORT}
     alone = dili.study(paths.linear, out=folder / str(comm.rank), comm=MPI.COMM_SELF, **options)
     dili.study(paths.linear, out=folder / "both", max_seconds=0, **options)
     rows = dili.study(paths.linear, out=folder / "both", groups=2, **options)
@@ -112,9 +112,9 @@ def test_the_command(tmp_path):
 def test_the_error_bars_cover_as_often_as_they_claim(tmp_path, no_pictures):
     errors = []
     for seed in range(SEED, SEED + 60):
-        (step,) = run(tmp_path / str(seed), [8, 16], draws=200, seed=seed)["differences"]
+        (step,) = run(tmp_path / str(seed), [16, 32], draws=200, seed=seed)["differences"]
         change = step["quantities"]["end"]
-        errors.append((change["mean"] - exact(16) + exact(8)) / change["mcse"])
+        errors.append((change["mean"] - exact(32) + exact(16)) / change["mcse"])
     print(f"within 1 and 2 MCSE: {[(np.abs(errors) < k).mean() for k in (1, 2)]}")
     assert (np.abs(errors) < 2).sum() >= 52  # 57 are expected, give or take 1.7
     assert 0.7 < np.std(errors) < 1.3

@@ -110,7 +110,6 @@ class Sampling:
             Entry(f"chain_{k}", VisitsRecord(v.array), prior) for k, v in self._visited.items()
         ]
         entries += self._keeper.save(self._sampler.ensemble.draws)
-        entries += self._pairs.save() if self._pairs else []
         shared = Entry("run", SamplingRecord(recorder.columns, recorder.modes, self._check), prior)
         return [*entries, shared] if self._work.team.leads else entries
 
@@ -124,5 +123,3 @@ class Sampling:
             traces = reader.read(f"chain_{index}", TracesRecord, prior)
             self._traces[index] = Traces(self._recorder, index, traces)
             self._visited[index] = Rows(reader.read(f"chain_{index}", VisitsRecord, prior).visited)
-            if self._pairs:
-                self._pairs.restore(reader, index)
