@@ -67,10 +67,10 @@ def assert_normal(mean, sd, above, rows, level, draws):
 
 
 @pytest.mark.ranks(2)
-def test_predictions_match_the_closed_form_on_any_ranks_and_groups(comm, folder, monkeypatch):
-    monkeypatch.setattr(dili.Result, "write", lambda *_, **__: None)
-    options = {"sampler": "h-langevin", "warmup": 60, "draws": 256, "seed": SEED}
-    result = dili.sample(rod, groups=2, out=folder, progress=False, **options)
+def test_predictions_match_the_closed_form_on_any_ranks_and_groups(comm):
+    options = {"sampler": "h-langevin", "warmup": 60, "draws": 256, "starts": 0, "seed": SEED}
+    result = dili.sample(rod, groups=2, progress=False, **options)
+    folder = result.folder
     request = {
         "settings": {"rate": 3.0},
         "fields": {"slope": "grad(u)", "low": lambda u, m: u < 0.5},

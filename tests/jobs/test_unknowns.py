@@ -12,7 +12,7 @@ from dili_fem.jobs.models import Model
 fem = pytest.importorskip("dolfinx.fem")
 meshes = pytest.importorskip("dolfinx.mesh")
 
-QUICK = {"sampler": "pcn-langevin", "warmup": 4, "draws": 4, "chains": 2, "progress": False}
+QUICK = {"sampler": "pcn", "warmup": 4, "draws": 4, "chains": 2, "starts": 0, "progress": False}
 
 
 def misfit(problem, unknowns):
@@ -20,31 +20,32 @@ def misfit(problem, unknowns):
 
 
 @pytest.mark.ranks(2)
-def test_a_draw_gives_its_stored_misfit_on_other_ranks(comm, folder, monkeypatch):
+@pytest.mark.parametrize("name", ["groundwater", pytest.param("pumping", marks=pytest.mark.long)])
+def test_a_draw_gives_its_stored_misfit_on_other_ranks(name, comm, folder, monkeypatch):
     monkeypatch.setattr(dili.Result, "write", lambda *_, **__: None)
-    for name, settings in (("groundwater", {}), ("pumping", {"spokes": 8, "per_series": 2})):
-        model = Model.of(name, settings)
-        alone, spread = model.build(MPI.COMM_SELF), model.build(comm)
-        for sampled, read in ((alone, spread), (spread, alone)):
-            out = folder / f"{name}-{sampled.comm.size}"
-            if sampled is spread or comm.rank == 0:
-                dili.sample(sampled, out=out, **QUICK)
-            comm.barrier()
-            result = dili.load(out)
-            stored, draws = result.data.posterior["misfit"].values, result.draws(read)
-            assert len(draws) == 8 and np.ptp(stored) > 0.1
-            for draw in draws:
-                assert_allclose(misfit(read, draw), stored[draw.chain, draw.draw], 0, 1e-9)
-            at_map = misfit(read, result.unknowns(read, "map"))
-            assert_allclose(at_map, result.summary["map"]["misfit"], 0, 1e-9)
-            if name == "groundwater":
-                assert at_map == pytest.approx(3.56, abs=0.005)
-                continue
-            mean = result.unknowns(read)
-            assert mean["ln_S"] == pytest.approx(result.summary["quantities"]["ln_S"]["mean"])
-            assert mean["ln_T"].function_space is read.unknowns["ln_T"].space
-            average = np.mean([draw["ln_T"].x.array for draw in draws], axis=0)  # with the ghosts
-            assert_allclose(mean["ln_T"].x.array, average)
+    monkeypatch.setattr("dili_fem.jobs.launch.derive", lambda *_: None)
+    model = Model.of(name)
+    alone, spread = model.build(MPI.COMM_SELF), model.build(comm)
+    for sampled, read in ((alone, spread), (spread, alone)):
+        out = folder / f"{name}-{sampled.comm.size}"
+        if sampled is spread or comm.rank == 0:
+            dili.sample(sampled, out=out, **QUICK)
+        comm.barrier()
+        result = dili.load(out)
+        stored, draws = result.data.posterior["misfit"].values, result.draws(read)
+        assert len(draws) == 8 and np.ptp(stored) > 0.1
+        for draw in draws:
+            assert_allclose(misfit(read, draw), stored[draw.chain, draw.draw], 0, 1e-9)
+        at_map = misfit(read, result.unknowns(read, "map"))
+        assert_allclose(at_map, result.summary["map"]["misfit"], 0, 1e-9)
+        if name == "groundwater":
+            assert at_map == pytest.approx(3.56, abs=0.005)
+            continue
+        mean = result.unknowns(read)
+        assert mean["ln_S"] == pytest.approx(result.summary["quantities"]["ln_S"]["mean"])
+        assert mean["ln_T"].function_space is read.unknowns["ln_T"].space
+        average = np.mean([draw["ln_T"].x.array for draw in draws], axis=0)  # with the ghosts
+        assert_allclose(mean["ln_T"].x.array, average)
 
 
 class Sum:

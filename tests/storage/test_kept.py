@@ -21,12 +21,14 @@ from dili_fem.storage.record import Record
 from support import ROOT, SEED, start
 
 WIDTH = 8 * 31  # bytes of a draw of toys.bent
-QUICK = {"sampler": "pcn", "warmup": 5, "chains": 2, "progress": False}
+QUICK = {"sampler": "pcn", "warmup": 5, "chains": 2, "starts": 0, "progress": False}
 TWENTY = 20.5 * WIDTH / 1e6  # megabytes for ten draws of each chain
 
 
 @pytest.fixture(autouse=True)
-def no_result_files(monkeypatch):
+def no_results(monkeypatch):
+    monkeypatch.setattr("dili_fem.jobs.result.summarise", lambda _: {})
+    monkeypatch.setattr("dili_fem.jobs.launch.derive", lambda *_: None)
     monkeypatch.setattr(dili.Result, "write", lambda *_, **__: None)
 
 
