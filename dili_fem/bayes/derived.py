@@ -1,6 +1,7 @@
 """Fields that follow from the unknowns and the state, and what a model offers to compute them."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -34,3 +35,6 @@ class GivesStates(Protocol):
 
     def state_at(self, experiment: int = 0, time: float | None = None) -> Any:
         """A new function, or one for each part of the state, for the last parameter."""
+
+    def constants_of(self, experiment: int) -> AbstractContextManager[None]:
+        """A block in which the forms' constants have their values of this experiment."""

@@ -69,9 +69,9 @@ class ExpressionField:
             part.x.array[:] = present.x.array
         cells, count = np.arange(len(self._dofs), dtype=np.int32), int(np.prod(self.shape))
         local = np.empty((self._size, count))
-        local[self._dofs] = self._expression.eval(self._mesh, cells).reshape(
-            *self._dofs.shape, count
-        )
+        with self._forward.constants_of(self._when[0]):
+            by_cell = self._expression.eval(self._mesh, cells)
+        local[self._dofs] = by_cell.reshape(*self._dofs.shape, count)
         return [self._layout.gather(column) for column in local[: self._layout.local_size].T]
 
 

@@ -115,9 +115,13 @@ class Result(StoredFields):
         return on_root(self._comm, lambda: posterior_tree(self.record))
 
     def _fields(self) -> Sequence[Field]:
-        return [*self._unknown_fields, *Derived.read(self.folder).fields]
+        return [*self._unknown_fields, *self._derived_fields]
 
-    @property
+    @cached_property
+    def _derived_fields(self) -> list[Field]:
+        return Derived.read(self.folder).fields
+
+    @cached_property
     def _unknown_fields(self) -> list[Field]:
         return with_truth(self.record, given_truth(self.folder))
 
@@ -179,7 +183,7 @@ class Result(StoredFields):
             if record.count:
                 write_posterior(record)
             if record.mode and record.fields:
-                write_fields(self.folder, self._unknown_fields, Derived.read(self.folder).fields)
+                write_fields(self.folder, self._unknown_fields, self._derived_fields)
             if pictures:
                 write_report(record, self.summary)
 

@@ -30,6 +30,15 @@ def test_a_state_in_parts_at_any_experiment_and_time(comm):
     assert_allclose(found["later"][1], 2 * 0.6 + 7.6)
 
 
+def test_an_experiment_brings_its_constants(comm):
+    case = kinds.frequencies(comm)
+    omega = case.forward._runs[0][0].tuning[0][0]
+    fields = {str(k): dili.DerivedField(lambda u, m: omega * m, experiment=k) for k in (0, 1)}
+    found = at_the_truth(case, fields)
+    assert_allclose(found["0"][1], -30 * np.log(2))
+    assert_allclose(found["1"][1], 2 * np.log(2))
+
+
 @pytest.mark.long
 @pytest.mark.ranks(2)
 def test_every_kind_of_model_has_maps(comm):
