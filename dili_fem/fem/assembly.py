@@ -10,7 +10,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from dili_fem.fem.forms import compiled
+from dili_fem.fem.forms import compiled, depends
 from dili_fem.fem.ghosts import Ghosts as Ghosts
 from dili_fem.fem.ghosts import Stack
 from dili_fem.linalg.balance import Balance
@@ -105,7 +105,8 @@ class MatrixAssembler:
 
     DOLFINx fills its own CSR matrix, and PETSc takes the values through a map made once. That
     is about twice as fast as assembling into the PETSc matrix, which searches for every entry.
-    With a `stack` of spaces, `form` has a block for each pair of them.
+    With a `stack` of spaces, `form` has a block for each pair of them, and a block that holds
+    none of the `variables` is assembled only once.
     """
 
     def __init__(
@@ -113,6 +114,7 @@ class MatrixAssembler:
         form: ufl.Form | Blocks,
         constrained: NDArray[np.bool_] | None = None,
         stack: Stack | None = None,
+        variables: Sequence[Any] = (),
     ) -> None:
         blocks: Any = [[form]] if isinstance(form, ufl.Form) else form
         self._stack = stack = stack or Stack([blocks[0][0].arguments()[0].ufl_function_space()])
@@ -125,6 +127,11 @@ class MatrixAssembler:
                 else:
                     shape = [len(stack.places[k]) for k in (i, j)]
                     self._pieces.append((_Entries(block, shape, tile), i, j))
+
+        self._varies = [
+            not variables or depends(blocks[i][j], *variables) for _, i, j in self._pieces
+        ]
+        self._last: list[Array] = []
 
         self._absent = np.empty(0, dtype=np.intp)  # diagonal entries that no form has
         rows, columns, used = self._entries()
@@ -171,10 +178,17 @@ class MatrixAssembler:
 
     def values(self) -> Array:
         """Assembles the form as its coefficients now stand. The next call overwrites the result."""
-        values = [piece.values() for piece, _, _ in self._pieces]
-        if len(values) == 1 and not self._absent.size:
-            return values[0]
-        return np.concatenate([*values, np.zeros(len(self._absent))])
+        if len(self._pieces) == 1 and not self._absent.size:
+            return self._pieces[0][0].values()
+        self._last = [
+            piece.values() if self._varies[k] or not self._last else self._last[k]
+            for k, (piece, _, _) in enumerate(self._pieces)
+        ]
+        return np.concatenate([*self._last, np.zeros(len(self._absent))])
+
+    def forget(self) -> None:
+        """Something other than the `variables` has changed."""
+        self._last = []
 
     def fill(self, matrix: PETSc.Mat, values: Array) -> None:
         values[self._ones] = 1.0

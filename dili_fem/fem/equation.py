@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from dili_fem.errors import InputError, SolveError
 from dili_fem.fem.assembly import local_matrix
+from dili_fem.fem.batch import Batch
 from dili_fem.fem.boundary import Projection
 from dili_fem.fem.forms import compiled, depends, derivative, switches
 from dili_fem.fem.newton import Newton
@@ -83,8 +84,10 @@ class Equation:
             self._weights = mean_weights / self._comm.allreduce(mean_weights.sum())
             constrained = self._stack.numbers() == 0
         self._fixed = np.flatnonzero(constrained[: self._stack.owned])
+        variables = [*states, *unknowns.functions, symbols.dt, symbols.t, *symbols.tuned]
+        floating = mean_weights is not None
         self._blueprint = Blueprint(
-            self._stack, by_state, by_old, constrained, mean_weights is not None, options
+            self._stack, by_state, by_old, variables, constrained, floating, options
         )
         self._systems: dict[Hashable, System] = {}
         self._shared: System | None = None
@@ -94,12 +97,12 @@ class Equation:
         self._slope = [compiled(unknowns.directional(form)) for form in residual]
         self._has_unknowns = any(form is not None for form in self._slope)
         pairs = zip(residual, symbols.multiplier.functions, strict=True)
-        self._gradient = unknowns.gradient_forms(total([ufl.action(*pair) for pair in pairs]))
+        self._lagrangian = total([ufl.action(*pair) for pair in pairs])
+        self._gradient = unknowns.gradient_forms(self._lagrangian)
         self._held: list[Any] | None = None  # (∂F/∂m)ᵀ for each unknown, on this rank's cells
         if self._affine:
             residual = [at_zero(form, *states) for form in residual]
         self._residual = [compiled(form) for form in residual]
-        variables = [*unknowns.functions, symbols.dt, symbols.t, *symbols.tuned]
         self._varies = any(depends(form, *variables) for form in residual)
         self._constant: Array | None = None
         self._unchecked = False  # whether a change may have ruled `zero_mean` out
@@ -138,6 +141,7 @@ class Equation:
     def forget(self) -> None:
         """Drop all that was assembled, since a Constant or a Function of the form has changed."""
         self._constant = None
+        self._blueprint.forget()
         for system in self._systems.values():
             system.held = None
         self._unchecked = self._weights is not None
@@ -224,17 +228,22 @@ class Equation:
         """Adds to the gradient, and takes each experiment's load (owned) to the stage before."""
         system, rhs = self._system(block[0]), [loads[stage.experiment] for stage in block]
         multipliers = self._invert(system, [-load for load in rhs], transpose=True)
+        first = block[0]
+        batched = len(block) >= Batch.LEAST and not (first.previous or first.tuning)
+        if batched and self._has_unknowns:
+            local = [self._stack.spread(multiplier) for multiplier in multipliers]
+            self._batch.add_gradient([stage.u for stage in block], local, gradient)
         for stage, load, multiplier in zip(block, rhs, multipliers, strict=True):
-            if self._has_unknowns or stage.projections:
-                self._add_gradient(system, stage, load, self._stack.spread(multiplier), gradient)
+            if self._has_unknowns and not batched:
+                self._add_gradient(stage, self._stack.spread(multiplier), gradient)
+            if stage.projections:
+                self._add_imposed(system, stage, load, self._stack.spread(multiplier), gradient)
             if system.coupling:
                 loads[stage.experiment] = system.coupling.apply_transpose(multiplier)
             else:
                 del loads[stage.experiment]
 
-    def _add_gradient(
-        self, system: System, stage: Stage, load: Array, multiplier: Array, gradient: list[Array]
-    ) -> None:
+    def _add_gradient(self, stage: Stage, multiplier: Array, gradient: list[Array]) -> None:
         if self._held is not None:
             for matrix, share in zip(self._held, gradient, strict=True):
                 if matrix is not None:
@@ -243,11 +252,20 @@ class Equation:
             self._load(stage)
             self._symbols.multiplier.set(multiplier)
             self._symbols.unknowns.add_gradient(self._gradient, gradient)
-        if stage.projections:
-            shares = self._blueprint.state.lifted_transpose(system.border, multiplier)
-            shares[self._fixed] += load[self._fixed]
-            for projection in stage.projections:
-                projection.add_gradient(shares, gradient)
+
+    def _add_imposed(
+        self, system: System, stage: Stage, load: Array, multiplier: Array, gradient: list[Array]
+    ) -> None:
+        """The part of the gradient that comes through the Dirichlet values."""
+        shares = self._blueprint.state.lifted_transpose(system.border, multiplier)
+        shares[self._fixed] += load[self._fixed]
+        self._load(stage)
+        for projection in stage.projections:
+            projection.add_gradient(shares, gradient)
+
+    @cached_property
+    def _batch(self) -> Batch:
+        return Batch(self._symbols, self._lagrangian)
 
     @contextmanager
     def holding_sensitivity(self, stage: Stage) -> Iterator[None]:

@@ -1,7 +1,8 @@
 """The matrices and factorisations of an equation's linearisation."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -37,14 +38,15 @@ class Blueprint:
         stack: Stack,
         by_state: Blocks,
         by_old: Blocks,
+        variables: Sequence[Any],
         constrained: NDArray[np.bool_],
         floating: bool,
         options: PetscOptions | None,
     ) -> None:
         self._comm, self.options, self._floating = stack.comm, options, floating
-        self.state = MatrixAssembler(by_state, constrained, stack)
+        self.state = MatrixAssembler(by_state, constrained, stack, variables)
         steps = any(form is not None for row in by_old for form in row)
-        self.old = MatrixAssembler(by_old, None, stack) if steps else None
+        self.old = MatrixAssembler(by_old, None, stack, variables) if steps else None
         self.traits = Traits(max(space.mesh.topology.dim for space in stack.spaces))
         self._scalar = len(by_state) == 1 and not stack.spaces[0].value_shape
         self.always_symmetric = self.everywhere(
@@ -82,6 +84,11 @@ class Blueprint:
                 system = System(self, matrix)
         system.take_scales(scales)
         return system
+
+    def forget(self) -> None:
+        self.state.forget()
+        if self.old:
+            self.old.forget()
 
     def at_dofs(self, by_field: Array) -> Array:
         """One field's factor stays one number, which NumPy broadcasts."""

@@ -288,6 +288,22 @@ def test_experiments_with_one_operator_share_a_factorisation(comm):
     assert at_a_new_point(frequencies(comm)) == (2, 0)
 
 
+@pytest.mark.ranks(1, 2)
+def test_many_experiments_have_their_gradient_in_one_form(comm):
+    """Eleven sources fill one batch and part of another."""
+    s, places = Setting(dmesh.create_unit_interval(comm, 8), 1), np.linspace(0.1, 0.9, 11)
+    sensors = dili.PointSensors(NODES)
+    forward = dili.SteadyPDE(
+        s.V,
+        s.M,
+        lambda u, m, p: (exp(m) * u.dx(0) * p.dx(0) - m * p) * dx,
+        bcs=[s.domain.dirichlet(s.V, side, 0.0) for side in ("left", "right")],
+        experiments=[dili.Experiment(sensors, dili.PointSource([x])) for x in places],
+    )
+    expected = np.hstack([cases.green(x) for x in places])
+    cases.assert_exact(comm, lambda _: Case(forward, s.prior, s.prior.mean, expected))
+
+
 def test_linear_functionals_are_assembled_once(comm, monkeypatch):
     s = Setting(dmesh.create_unit_interval(comm, 8), 1)
     weight = fem.Constant(s.mesh, 1.0)

@@ -209,7 +209,7 @@ def test_a_solve_far_from_the_prior_mean_and_a_singular_one(comm, monkeypatch):
 @pytest.mark.long
 @pytest.mark.ranks(1, 2)
 def test_the_cases_of_a_permeability_in_square_metres(comm):
-    for settings in ({}, {"scale": 1e-13}, {"scale": 1e-14}, {"size": 1000, "origin": 5e6}):
+    for settings in ({}, {"scale": 1e-13}, {"scale": 1e-14}, {"size": 1000.0, "origin": 5e6}):
         model = shared("cases/models/units.py")
         cost = dili.find_map(model, settings=settings, progress=False).summary["map"]["cost"]
         assert cost == pytest.approx(0.79011431, rel=1e-6)
