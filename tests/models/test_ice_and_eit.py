@@ -1,0 +1,109 @@
+"""The bundled models `ice` and `eit`, against closed forms, their truths and the real tank."""
+
+import sys
+
+import numpy as np
+import pytest
+from models.truths import assert_covers, assert_fits, script
+from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter
+
+import dili_fem as dili
+from dili_fem.jobs.models import Model
+from dili_fem.jobs.templates import copy_model
+from support import ROOT, SEED, launch, shared
+
+EIT = ROOT / "models/eit"
+
+
+def test_ice_flows_as_a_uniform_slab(comm):
+    """Sliding at τ / β, and shearing by 2 A τ³ H / 4, away from the ends."""
+    problem = Model.of("ice").build(comm)
+    stress = 910 * 9.81 * 1e3 * np.sin(np.radians(0.5))
+    for friction in (1e3, 3e3):
+        speeds = problem.forward.solve(0 * problem.prior.mean + np.log(friction))
+        assert_allclose(speeds[10:20], stress / friction + 1e-16 * stress**3 * 500, rtol=0.02)
+
+
+def test_eit_matches_a_uniform_disc_with_rows_left_out(comm, folder):
+    """Away from the driving electrodes, the potential is that of two point sources on the rim."""
+    header, *lines = (EIT / "target.csv").read_text().splitlines()
+    kept = [f"17,{pair}," for pair in (12, 5, 22)]  # pattern 17 is from electrode 1 to 17
+    rows = [line for start in kept for line in lines if line.startswith(start)]
+    (folder / "few.csv").write_text("\n".join([header, *rows]))
+    problem = Model.of("eit", {"data": folder / "few.csv"}).build(comm)
+    angles = np.pi / 16 * (np.array([[11, 12], [4, 5], [21, 22]]))
+    exact = -np.diff(np.log(np.abs(1 / np.tan(angles / 2)))).ravel()
+    ratios = problem.forward.solve(problem.prior.mean) / exact
+    assert_allclose(ratios, 1.5 / (0.8 * np.pi), rtol=0.1)  # about the synthetic tank's water
+    assert_allclose(ratios, ratios[0], rtol=0.01)
+
+    for line, message in (("17,33,1", "electrodes are 1 to 32"), ("99,1,1", "of pattern 99")):
+        (folder / "few.csv").write_text(f"{header}\n{line}\n")
+        with pytest.raises(dili.InputError, match=message):
+            Model.of("eit", {"data": folder / "few.csv"}).build(comm)
+
+
+def test_the_score_follows_its_definition(monkeypatch):
+    monkeypatch.syspath_prepend(EIT)
+    score, truth = script("eit", "score.py")["score"], np.load(EIT / "truth.npz")["truth"]
+    found, scores = np.roll(truth, 9, axis=1), []
+
+    def local(x):
+        smooth = [gaussian_filter(y, 80, mode="constant", radius=160) for y in (x, 1 + 0 * x)]
+        return smooth[0] / smooth[1]
+
+    for label in (1, 2):
+        a, b = 1.0 * (found == label), 1.0 * (truth == label)
+        mean_a, mean_b = local(a), local(b)
+        variances = local(a * a) - mean_a**2 + local(b * b) - mean_b**2
+        above = (2 * mean_a * mean_b + 1e-4) * (2 * (local(a * b) - mean_a * mean_b) + 9e-4)
+        scores.append(np.mean(above / (mean_a**2 + mean_b**2 + 1e-4) / (variances + 9e-4)))
+    assert score(found, truth) == pytest.approx(np.mean(scores), rel=1e-9)
+    assert score(found, truth) < 0.9 < score(truth, truth)
+
+
+@pytest.mark.long
+@pytest.mark.ranks(1, 2)
+@pytest.mark.parametrize("name", ["ice", "eit"])
+def test_a_copy_passes_its_checks(name, comm, folder):
+    if comm.rank == 0:
+        copy_model(name, folder / "copy")
+    comm.barrier()
+    assert [finding for finding in dili.check(folder / "copy") if not finding.passed] == []
+
+
+@pytest.mark.long
+def test_a_default_run_of_ice_covers_the_truth(comm):
+    names = script("ice")
+    truth, fine = names["truth"], Model.of("ice", names["FINER"]).build(comm)
+    m = truth(fine.prior.space.tabulate_dof_coordinates().T)
+    fine.forward.solve(m)
+    quantities = {key: quantity(m) for key, quantity in fine.quantities.items()}
+    result = dili.sample("ice", seed=SEED, progress=False)
+    assert_fits(result.summary, 30)
+    assert_covers(result, truth, quantities)
+
+
+def map_score(folder, truth, **settings):
+    dili.find_map("eit", settings=settings, out=folder, progress=False)
+    done = launch([sys.executable, EIT / "score.py", folder, truth, "--labels", folder / "l.npy"])
+    assert done.returncode == 0, done.stderr
+    assert np.load(folder / "l.npy").shape == (256, 256)
+    return float(done.stdout)
+
+
+@pytest.mark.long
+def test_eit_finds_its_synthetic_objects(folder):
+    assert map_score(folder / "run", EIT / "truth.npz") > 0.8
+
+
+@pytest.mark.long
+def test_eit_finds_the_objects_in_the_real_tank(folder):
+    tank = shared("tank")
+    files = {"empty": tank / "empty.csv", "currents": tank / "currents.csv"}
+    scores = [
+        map_score(folder / f"{k}", tank / f"truth{k}.npz", data=tank / f"target{k}.csv", **files)
+        for k in range(1, 5)
+    ]
+    assert np.mean(scores) > 0.8
