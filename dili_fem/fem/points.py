@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from dili_fem.errors import InputError, InputWarning
 from dili_fem.fem.ghosts import Stack, is_global, scalar_parts
+from dili_fem.fem.versions import cell_map, cell_nodes, pull_back
 from dili_fem.parallel.layout import Array, Indices
 
 _SLACK = 1e-6  # of a cell's size: a point this near the cell is in it
@@ -96,8 +97,8 @@ class _Cells:
     """This rank's cells. Each is shifted and scaled to unit size before DOLFINx sees it."""
 
     def __init__(self, mesh: dmesh.Mesh) -> None:
-        self._mesh, self._map = mesh, mesh.geometry.cmaps[0]
-        self._x, self._nodes = mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0]
+        self._mesh, self._map = mesh, cell_map(mesh.geometry)
+        self._x, self._nodes = mesh.geometry.x[:, : mesh.geometry.dim], cell_nodes(mesh.geometry)
         self._tdim = mesh.topology.dim
         self.owned = np.arange(mesh.topology.index_map(self._tdim).size_local, dtype=np.int32)
         self.sizes = mesh.h(self._tdim, self.owned)
@@ -120,7 +121,7 @@ class _Cells:
         for cell in sorted(cells, key=lambda cell: self.order[cell]):
             nodes, target = self._unit(cell, point)
             try:
-                reference = self._map.pull_back(target, nodes, 1e-12, 30)
+                reference = pull_back(self._map, target, nodes)
             except RuntimeError:  # Newton's method fails only far from a curved cell
                 continue
             beyond = max(-reference.min(), (reference.sum() if simplex else reference.max()) - 1)

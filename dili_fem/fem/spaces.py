@@ -25,7 +25,7 @@ def mesh_of(comm: Any, grid: Grid) -> dmesh.Mesh:
     shape = (grid.points.shape[1],)
     element = basix.ufl.element("Lagrange", grid.cell_type, grid.geometry_degree, shape=shape)
     count = None if comm.rank == 0 else 0
-    return dmesh.create_mesh(comm, grid.cells[:count], ufl.Mesh(element), grid.points[:count])
+    return dmesh.create_mesh(comm, grid.cells[:count], e=ufl.Mesh(element), x=grid.points[:count])
 
 
 def function_of(mesh: dmesh.Mesh, grid: Grid, field: Array, name: str) -> fem.Function:

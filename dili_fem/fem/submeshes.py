@@ -14,6 +14,7 @@ from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
 from dili_fem.errors import InputError
+from dili_fem.fem.versions import cell_nodes, require_version
 from dili_fem.parallel.layout import Indices
 
 
@@ -26,7 +27,7 @@ def embedding(part: dmesh.Mesh, whole: dmesh.Mesh) -> NDArray[np.int32] | None:
     whole.topology.create_connectivity(dim, top)
     whole.topology.create_connectivity(top, dim)
     entities = np.arange(_count(whole, dim), dtype=np.int32)
-    own = _corners(part, part.geometry.dofmaps[0][:, :count], dim < top)
+    own = _corners(part, cell_nodes(part.geometry)[:, :count], dim < top)
     nodes = dmesh.entities_to_geometry(whole, dim, entities)[:, :count]
     wanted = part.geometry.input_global_indices
     near = np.isin(whole.geometry.input_global_indices[nodes], wanted).all(axis=1)
@@ -60,6 +61,7 @@ def entity_maps(form: ufl.Form) -> list[Any]:
     others = [space.mesh for space in _spaces(form) if space.ufl_domain() is not domain]
     maps = []
     for other in {id(other): other for other in others}.values():
+        require_version("0.10", "A form on several meshes")
         mesh = dmesh.Mesh(domain.ufl_cargo(), domain)
         dim, top = other.topology.dim, mesh.topology.dim
         if (entities := embedding(other, mesh)) is not None:

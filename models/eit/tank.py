@@ -38,7 +38,7 @@ def disc(comm: MPI.Comm, n: int) -> Mesh:
     x = np.vstack(rings)
     cells, own = Delaunay(x).simplices.astype(np.int64), None if comm.rank == 0 else 0
     element = basix.ufl.element("P", "triangle", 1, shape=(2,))
-    return create_mesh(comm, cells[:own], ufl.Mesh(element), x[:own])
+    return create_mesh(comm, cells[:own], e=ufl.Mesh(element), x=x[:own])
 
 
 def touching(x: np.ndarray) -> np.ndarray:

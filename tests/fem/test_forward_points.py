@@ -13,12 +13,13 @@ import dili_fem as dili
 from dili_fem.errors import InputWarning
 from dili_fem.fem.ghosts import Stack
 from dili_fem.fem.points import evaluation_matrix
+from dili_fem.fem.versions import cell_map
 from support import SEED, shared
 
 
 def found(mesh, points):
     """Where the sensors end up: the coordinates are functions of the geometry's own space."""
-    V = fem.functionspace(mesh, ("P", mesh.geometry.cmaps[0].degree))
+    V = fem.functionspace(mesh, ("P", cell_map(mesh.geometry).degree))
     matrix = evaluation_matrix(
         Stack([V]), np.array(points, dtype=float), None, lambda k: f"sensor {k}"
     )
@@ -38,7 +39,9 @@ def disc(comm, degree, sides=24):
         basix.ufl.element("P", "triangle", degree, shape=(2,)),
         None if comm.rank == 0 else 0,
     )
-    return create_mesh(comm, cells.reshape(sides, -1)[:count], ufl.Mesh(element), x[used][:count])
+    return create_mesh(
+        comm, cells.reshape(sides, -1)[:count], e=ufl.Mesh(element), x=x[used][:count]
+    )
 
 
 def any_size_and_origin(comm):
