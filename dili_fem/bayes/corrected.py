@@ -11,8 +11,10 @@ import numpy as np
 from scipy.special import expit
 
 from dili_fem.bayes.misfit import DataMisfit
-from dili_fem.bayes.protocols import BatchesAdjoints, Prior, offers
+from dili_fem.bayes.problem import Problem
+from dili_fem.bayes.protocols import BatchesAdjoints, Likelihood, Prior, offers
 from dili_fem.bayes.restriction import Restriction
+from dili_fem.bayes.scales import Scales
 from dili_fem.parallel.layout import Array, Layout
 
 
@@ -45,23 +47,42 @@ class Link:
 
 
 class CorrectedPrior:
-    """Maps `z` to the coarse parameter, followed by `rows z`: the factor of `C` that sees `z`."""
+    """Maps `z` to the coarse parameter, followed by `rows z`: the factor of `C` that sees `z`.
 
-    def __init__(self, coarse: Prior, white: Layout, rows: Array) -> None:
-        self._coarse, self.white, self.rows = coarse, white, rows
+    What a coarse mesh misses grows with the field's finest scales, so `z` has their amplitudes.
+    """
+
+    def __init__(self, coarse: Prior, white: Layout, rows: Array, scales: Scales) -> None:
+        self._coarse, self.white, self.rows, self.scales = coarse, white, rows, scales
         self.terms = Layout.split(white.comm, len(rows))
         self.layout = Layout.stack([coarse.layout, self.terms])
         self.mean = np.concatenate([coarse.mean, np.zeros(self.terms.local_size)])
 
     def apply(self, v: Array) -> Array:
         field = self._coarse.apply(v[: self._coarse.white.local_size])
-        return np.concatenate([field, self.white.sum(self.rows @ v)[self.terms.indices]])
+        terms = self.white.sum(self.rows @ self._amplified(v))
+        return np.concatenate([field, terms[self.terms.indices]])
 
     def apply_transpose(self, g: Array) -> Array:
         of_field, of_terms = np.split(g, [self._coarse.layout.local_size])
-        result = self.terms.whole(of_terms) @ self.rows
+        result = self._amplified(self.terms.whole(of_terms) @ self.rows)
         result[: self._coarse.white.local_size] += self._coarse.apply_transpose(of_field)
         return result
+
+    def _amplified(self, x: Array) -> Array:
+        return x * self.scales.amplitudes(self.scales.present, len(x)) if self.scales else x
+
+
+class CorrectedProblem(Problem):
+    """It has the coarse problem's unknown scales, in the same entries of the parameter."""
+
+    def __init__(
+        self, prior: CorrectedPrior, forward: "CorrectedForward", likelihood: Likelihood
+    ) -> None:
+        self._set_prior(prior, None, None)
+        self.forward, self.likelihood, self.fields = forward, likelihood, {}
+        self._set_misfit(DataMisfit(forward, likelihood, prior.layout), lambda m: m, None)
+        self.scales = prior.scales
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """Functions of sparse matrices, as fixed approximations whose transposes are exact."""
 
 import math
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import Chebyshev
@@ -72,6 +73,7 @@ def _root_series(low: float, high: float, tolerance: float) -> list[float]:
         degree += 1
 
 
+@cache
 def partial_fractions(power: float, largest: float, tolerance: float) -> tuple[Array, Array]:
     """The fewest positive weights and shifts with `Σ w / (x + s) ≈ x^-power` on `[1, largest]`.
 

@@ -1,11 +1,14 @@
 """Gaussian, Student-t and Poisson likelihoods."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 from scipy.special import betaln, gammaln, xlogy
 
 from dili_fem.bayes.checks import cholesky, finite, positive, positive_number, vector
+from dili_fem.bayes.unknown import MaybeUnknown, median, positive_sum
 from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array
 
@@ -35,11 +38,35 @@ class _Data:
         return finite("The predictions", self._checked(predicted))
 
 
-class GaussianNoise(_Data):
-    """Additive Gaussian noise: `sd` is one level or one for each datum; or give a `covariance`."""
+class _Noise(_Data):
+    """Additive noise, with `levels` for each datum that may depend on unknowns."""
+
+    def _take_levels(self, name: str, given: Any) -> None:
+        self._sum = positive_sum(name, given, len(self.values))
+        self.unknown_levels = self._sum.terms if self._sum else {}
+        if self._sum:
+            self.set_levels(np.array([median(unknown) for unknown in self.unknown_levels]))
+        else:
+            self.levels = positive(name, given, len(self.values))
+
+    def set_levels(self, values: Array) -> None:
+        assert self._sum
+        terms = zip(values, self.unknown_levels.values(), strict=True)
+        self.levels = sum((value * weights for value, weights in terms), self._sum.constant)
+
+
+class GaussianNoise(_Noise):
+    """Additive Gaussian noise: `sd` is one level or one for each datum; or give a `covariance`.
+
+    `sd` may be an `Unknown`, a list of them, or a sum of their multiples.
+    """
 
     def __init__(
-        self, values: ArrayLike, sd: ArrayLike | None = None, *, covariance: ArrayLike | None = None
+        self,
+        values: ArrayLike,
+        sd: MaybeUnknown | None = None,
+        *,
+        covariance: ArrayLike | None = None,
     ) -> None:
         super().__init__(values)
         size = len(self.values)
@@ -50,11 +77,11 @@ class GaussianNoise(_Data):
             )
         self._factor = self._inverse = None
         if covariance is None:
-            self._conditional_sd = positive("The noise level sd", sd, size)
+            self._take_levels("The noise level sd", sd)
         else:
             self._factor = cholesky("The noise covariance", covariance, size)
             self._inverse = solve_triangular(self._factor, np.eye(size), lower=True)
-            self._conditional_sd = 1 / np.linalg.norm(self._inverse, axis=0)
+            self.levels = 1 / np.linalg.norm(self._inverse, axis=0)  # given the other data
 
     def misfit(self, predicted: Array) -> float:
         white = self.fisher_root(predicted, self._checked(predicted) - self.values)
@@ -67,31 +94,31 @@ class GaussianNoise(_Data):
     def fisher_root(self, predicted: Array, x: Array, transpose: bool = False) -> Array:
         predicted, x = self._checked_pair(predicted, x)
         if self._inverse is None:
-            return x / self._conditional_sd
+            return x / self.levels
         return x @ self._inverse if transpose else self._inverse @ x
 
     def log_likelihood(self, predicted: Array) -> Array:
-        standard = self.gradient(predicted) * self._conditional_sd
-        return -0.5 * standard**2 - np.log(self._conditional_sd) - _HALF_LOG_TWO_PI
+        standard = self.gradient(predicted) * self.levels
+        return -0.5 * standard**2 - np.log(self.levels) - _HALF_LOG_TWO_PI
 
     def simulate(self, predicted: Array, generator: np.random.Generator) -> Array:
         predicted = self._checked_draw(predicted, generator)
         white = generator.standard_normal(len(predicted))
         if self._factor is None:
-            return predicted + self._conditional_sd * white
+            return predicted + self.levels * white
         return predicted + self._factor @ white
 
 
-class StudentNoise(_Data):
+class StudentNoise(_Noise):
     """Independent Student-t noise with `dof` degrees of freedom, for data with outliers."""
 
-    def __init__(self, values: ArrayLike, scale: ArrayLike, dof: float = 4.0) -> None:
+    def __init__(self, values: ArrayLike, scale: MaybeUnknown, dof: float = 4.0) -> None:
         super().__init__(values)
-        self._scale = positive("The noise scale", scale, len(self.values))
+        self._take_levels("The noise scale", scale)
         self._dof = positive_number("The degrees of freedom dof", dof)
 
     def _terms(self, predicted: Array) -> Array:
-        standard = (self._checked(predicted) - self.values) / self._scale
+        standard = (self._checked(predicted) - self.values) / self.levels
         return 0.5 * (self._dof + 1) * np.log1p(standard**2 / self._dof)
 
     def misfit(self, predicted: Array) -> float:
@@ -99,20 +126,20 @@ class StudentNoise(_Data):
 
     def gradient(self, predicted: Array) -> Array:
         error = self._checked(predicted) - self.values
-        return (self._dof + 1) * error / (self._dof * self._scale**2 + error**2)
+        return (self._dof + 1) * error / (self._dof * self.levels**2 + error**2)
 
     def fisher_root(self, predicted: Array, x: Array, transpose: bool = False) -> Array:
         predicted, x = self._checked_pair(predicted, x)
-        return x * np.sqrt((self._dof + 1) / (self._dof + 3)) / self._scale
+        return x * np.sqrt((self._dof + 1) / (self._dof + 3)) / self.levels
 
     def log_likelihood(self, predicted: Array) -> Array:
         dof = self._dof
         constant = -betaln(dof / 2, 0.5) - 0.5 * np.log(dof)
-        return constant - np.log(self._scale) - self._terms(predicted)
+        return constant - np.log(self.levels) - self._terms(predicted)
 
     def simulate(self, predicted: Array, generator: np.random.Generator) -> Array:
         predicted = self._checked_draw(predicted, generator)
-        return predicted + self._scale * generator.standard_t(self._dof, len(predicted))
+        return predicted + self.levels * generator.standard_t(self._dof, len(predicted))
 
 
 class PoissonCounts(_Data):

@@ -8,9 +8,15 @@ from dili_fem.parallel.layout import Array, Layout
 
 
 class DataMisfit:
-    """η(m), its gradient and its Gauss-Newton Hessian `Jᵀ Wᵀ W J`, on distributed vectors."""
+    """η(m), its gradient and its Gauss-Newton Hessian `Jᵀ Wᵀ W J`, on distributed vectors.
 
-    def __init__(self, forward: Forward, likelihood: Likelihood, layout: Layout) -> None:
+    `layout` is that of the forward map's unknowns. A rank's `beyond` further entries are scales.
+    """
+
+    def __init__(
+        self, forward: Forward, likelihood: Likelihood, layout: Layout, beyond: int = 0
+    ) -> None:
+        self._beyond = beyond
         self.forward, self._likelihood, self._layout = forward, likelihood, layout
         self._distributed = offers(forward, Distributed) and forward.distributed
         self.predicted: Array = np.zeros(len(likelihood.values))
@@ -42,10 +48,12 @@ class DataMisfit:
                 f"The forward model's adjoint gives shape {result.shape}, "
                 f"but the parameter has {size} entries."
             )
-        return result if self._distributed else result[self._layout.indices]
+        result = result if self._distributed else result[self._layout.indices]
+        return np.concatenate([result, np.zeros(self._beyond)]) if self._beyond else result
 
     def as_seen(self, m: Array) -> Array:
         """A parameter vector as the forward map takes it."""
+        m = m[: -self._beyond] if self._beyond else m
         return m if self._distributed else self._layout.whole(m)
 
     def _checked(self, method: str, result: Array) -> Array:

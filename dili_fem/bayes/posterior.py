@@ -3,21 +3,24 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy.special import ndtri
 
 from dili_fem.bayes.misfit import DataMisfit
 from dili_fem.bayes.problem import Problem
 from dili_fem.bayes.protocols import BatchesAdjoints, offers
+from dili_fem.bayes.scales import LIMIT
 from dili_fem.errors import RunError, SolveError
 from dili_fem.parallel.failures import completes
 from dili_fem.parallel.layout import Array
+from dili_fem.parallel.streams import Stream
 
 CALLS = ("forward", "adjoint", "linearised")
 _MANY_ROWS = 100  # of a Jacobian: enough to repay compiling and assembling one more matrix
@@ -39,7 +42,11 @@ class State:
 
 
 class Posterior:
-    """The density `exp(-η(v) - ½‖v‖²)`. Counts the model calls, and the seconds by activity."""
+    """The density `exp(-η(v) - ½‖v‖²)`. Counts the model calls, and the seconds by activity.
+
+    With unknown noise levels, deviations or lengths it is the density given their values: those
+    in a state's `m`, or for a new point the anchor's, unless others are being held.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.prior = problem, problem.prior
@@ -48,10 +55,18 @@ class Posterior:
         self.seconds: dict[str, float] = {}
         self._misfit = problem.misfit
         self._current: State | None = None
+        self.scales = problem.scales
+        self._held: Array | None = None
         self._votes = problem.comm.Dup() if problem.comm.size > 1 else None
         self._outcome = np.zeros(1)
 
     def close(self) -> None:
+        """Leave the problem as it was built."""
+        if self.scales:
+            self.scales.anchor[:] = medians = np.exp(self.scales.centres)
+            self.scales.directions[:] = np.eye(len(medians))
+            self.scales.set_priors(medians)
+            self.scales.set_noise(self.problem.likelihood, medians)
         if self._votes is not None:
             self._votes.Free()
 
@@ -63,13 +78,69 @@ class Posterior:
     def evaluate(self, v: Array, m: Array | None = None) -> State:
         """The state at `v`. Raises SolveError, on all ranks, where the model has no solution."""
         if m is None:
-            m = self.prior.mean + self.to_parameter(v)
+            m = self.parameter(v)
         self._current = None
+        self.use_noise_of(m)
         misfit = self._call("forward", self._misfit.value, m)
         if not math.isfinite(misfit):
             raise SolveError("the misfit is not finite")
         self._current = State(v, m, misfit, self._misfit.predicted)
         return self._current
+
+    def parameter(self, v: Array) -> Array:
+        m = self.prior.mean + self.to_parameter(v)
+        if self.scales:
+            self.scales.put(self._values(None), m)
+        return m
+
+    def prior_draw(self, stream: Stream) -> tuple[Array, Array]:
+        """A white vector and its parameter, with the unknown scales drawn from their priors too."""
+        v, scales = stream.normal(self.layout), self.scales
+        z = np.clip(ndtri([stream.uniform() for _ in scales.names]), -LIMIT, LIMIT)
+        with self.holding(np.exp(scales.centres + scales.spreads * z)):
+            return v, self.parameter(v)
+
+    @contextmanager
+    def holding(self, values: Array) -> Iterator[None]:
+        """A block in which new points have these values of the scales."""
+        before, self._held = self._held, values
+        try:
+            yield
+        finally:
+            self._held = before
+
+    def use_noise_of(self, m: Array) -> None:
+        """Give the likelihood the noise levels in a parameter."""
+        if self.scales.noise:
+            self.scales.set_noise(self.problem.likelihood, self.scales.of(m))
+
+    def log_joint(self, predicted: Array, values: Array) -> float:
+        """The log density of the data and the scales' logarithms, up to a constant."""
+        likelihood = self.problem.likelihood
+        assert likelihood
+        levels = self.scales.set_noise(likelihood, values)
+        log_likelihood = -likelihood.misfit(predicted) - float(np.log(levels).sum())
+        return log_likelihood + self.scales.log_prior(values)
+
+    def with_noise(self, state: State, values: Array) -> State:
+        """The state at scales that differ from its own in noise levels alone: it takes no solve."""
+        likelihood, m = self.problem.likelihood, state.m.copy()
+        assert likelihood
+        self.scales.put(values, m)
+        self.scales.set_noise(likelihood, values)
+        new = State(state.v, m, likelihood.misfit(state.predicted), state.predicted)
+        new.momentum = state.momentum
+        if state.quantities:
+            named = zip(self.scales.names, values, strict=True)
+            new.quantities = state.quantities | {name: np.array(value) for name, value in named}
+        if self._current is state:
+            self._current = new
+        return new
+
+    def _values(self, at: State | None) -> Array:
+        if at:
+            return self.scales.of(at.m)
+        return self.scales.anchor if self._held is None else self._held
 
     def omf(self, state: State) -> float:
         """The Onsager-Machlup functional `η + ½‖v‖²`."""
@@ -84,24 +155,26 @@ class Posterior:
     def gradient(self, state: State) -> Array:
         """`∇η(v)`."""
         if state.gradient is None:
-            state.gradient = self.to_white(self.parameter_gradient(state))
+            state.gradient = self.to_white(self.parameter_gradient(state), state)
         return state.gradient
 
     def hessian(self, state: State, dv: Array) -> Array:
         """The action of the prior-preconditioned Gauss-Newton Hessian `Lᵀ H L`."""
         self.linearise(state)
         self.calls["adjoint"] += 1
-        return self.to_white(self._call("linearised", self._misfit.hessian, self.to_parameter(dv)))
+        dm = self.to_parameter(dv, state)
+        return self.to_white(self._call("linearised", self._misfit.hessian, dm), state)
 
     def jacobian(self, state: State, dv: Array) -> Array:
         """`J L dv`."""
         assert isinstance(self._misfit, DataMisfit)
         self.linearise(state)
-        return self._call("linearised", self._misfit.jacobian, self.to_parameter(dv))
+        return self._call("linearised", self._misfit.jacobian, self.to_parameter(dv, state))
 
     def jacobian_rows(self, state: State) -> Array:
         """`W J L`, by one adjoint solve a datum."""
         assert self.problem.likelihood
+        self.use_noise_of(state.m)
         root, units = self.problem.likelihood.fisher_root, np.eye(len(state.predicted))
         return self.adjoint_rows(
             state, np.array([root(state.predicted, x, transpose=True) for x in units])
@@ -115,7 +188,7 @@ class Posterior:
         batched = offers(forward, BatchesAdjoints) and len(rows) >= _MANY_ROWS
         with forward.many_adjoints() if batched else nullcontext():
             for row, of_data in zip(rows, weights, strict=True):
-                row[:] = self.to_white(self._call("adjoint", self._misfit.adjoint, of_data))
+                row[:] = self.to_white(self._call("adjoint", self._misfit.adjoint, of_data), state)
         return rows
 
     def quantities(self, state: State) -> dict[str, Array]:
@@ -129,12 +202,16 @@ class Posterior:
             }
         return state.quantities
 
-    def to_parameter(self, dv: Array) -> Array:
+    def to_parameter(self, dv: Array, at: State | None = None) -> Array:
         """`L dv`."""
+        if self.scales:
+            self.timed("prior", self.scales.set_priors, self._values(at))
         return self.timed("prior", self.prior.apply, dv)
 
-    def to_white(self, g: Array) -> Array:
+    def to_white(self, g: Array, at: State | None = None) -> Array:
         """`Lᵀ g`."""
+        if self.scales:
+            self.timed("prior", self.scales.set_priors, self._values(at))
         return self.timed("prior", self.prior.apply_transpose, g)
 
     def linearise(self, state: State) -> None:
@@ -142,6 +219,7 @@ class Posterior:
         if self._current is not state:
             self.evaluate(state.v, state.m)
             self._current = state
+        self.use_noise_of(state.m)
 
     def forget(self) -> None:
         """Drop the point of linearisation, so that the count of calls has no history."""

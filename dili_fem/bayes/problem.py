@@ -24,6 +24,7 @@ from dili_fem.bayes.protocols import (
     is_scalar,
     offers,
 )
+from dili_fem.bayes.scales import ScaledPrior, Scales
 from dili_fem.errors import InputError
 from dili_fem.parallel.layout import Array
 
@@ -63,7 +64,7 @@ class Problem:
         *,
         fields: Mapping[str, Callable[[Any, Any], Any] | DerivedField] | None = None,
     ) -> None:
-        self._set_prior(prior, start)
+        self._set_prior(prior, start, likelihood)
         self.fields = dict(fields or {})
         _require("forward", forward, "solve", "jacobian", "adjoint")
         methods = ("misfit", "gradient", "fisher_root", "log_likelihood", "simulate")
@@ -72,11 +73,17 @@ class Problem:
             forward.prepare_for(self.unknowns)
         self.forward: Any = forward
         self.likelihood: Likelihood | None = likelihood
-        misfit = DataMisfit(forward, likelihood, self.prior.layout)
+        beyond = self.prior.layout.local_size - self._seen.local_size
+        misfit = DataMisfit(forward, likelihood, self._seen, beyond)
         self._set_misfit(misfit, misfit.as_seen, quantities)
 
-    def _set_prior(self, prior: Prior | Mapping[str, Prior], start: ArrayLike | None) -> None:
-        if isinstance(prior, JointPrior):  # another problem's `prior`
+    def _set_prior(
+        self,
+        prior: Prior | Mapping[str, Prior],
+        start: ArrayLike | None,
+        likelihood: Likelihood | None,
+    ) -> None:
+        if isinstance(prior, JointPrior | ScaledPrior):  # another problem's `prior`
             prior = prior.parts
         self.unknowns = dict(prior) if isinstance(prior, Mapping) else {"m": prior}
         for name, part in self.unknowns.items():
@@ -90,6 +97,10 @@ class Problem:
         if self.start.ndim:
             self.start = finite("start", self.start, white.size)[white.indices]
         self.start = self.start + np.zeros(white.local_size)
+        self._seen, self.scales = self.prior.layout, Scales(self.unknowns, likelihood)
+        if self.scales.unknowns:
+            self.prior = ScaledPrior(self.prior, self.unknowns, self.scales)
+            self.start = np.pad(self.start, (0, self.prior.white.local_size - white.local_size))
 
     def _set_misfit(
         self,
@@ -105,6 +116,11 @@ class Problem:
             if is_scalar(part):
                 self.quantities[name] = partial(self._entry, offset)
             offset += part.layout.size
+        for index, name in enumerate(self.scales.unknowns.values(), offset):
+            _check_name(name)
+            if name in self.quantities or name in self.unknowns:
+                raise InputError(f"{name!r} names two unknowns. Give the Unknown another `name`.")
+            self.quantities[name] = partial(self._entry, index)
         for name, given in (quantities or {}).items():
             _check_name(name)
             if name in self.quantities:
@@ -158,8 +174,10 @@ class OpaqueProblem(Problem):
         misfit: Misfit,
         quantities: Mapping[str, Callable[[Any, Any], Any] | Quantity] | None = None,
     ) -> None:
-        self._set_prior(prior, None)
+        self._set_prior(prior, None, None)
         self.fields = {}
+        if self.scales.unknowns:
+            raise InputError("A model from another package cannot have unknown scales.")
         self.forward, self.likelihood = misfit, None
         self._set_misfit(misfit, lambda m: m, quantities)
 

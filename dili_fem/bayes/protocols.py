@@ -158,6 +158,13 @@ class BindsQuantities(Protocol):
         """The value of `function(u, m)` at the last solution, with its forms compiled once."""
 
 
+class NamesJumps(Protocol):
+    """A forward map that can tell where it is not continuous in the parameter."""
+
+    def jumps(self) -> list[tuple[int, str]]:
+        """The number of each unknown with a sharp threshold, and the operator that makes it."""
+
+
 class BatchesAdjoints(Protocol):
     """A forward map that can make many adjoints at one parameter cheaper."""
 

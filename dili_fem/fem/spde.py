@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -26,6 +27,7 @@ from dili_fem.bayes.checks import (
 )
 from dili_fem.bayes.functions import MassRoot, partial_fractions
 from dili_fem.bayes.protocols import Prior
+from dili_fem.bayes.unknown import MaybeUnknown, Sum, Unknown, median, positive_sum
 from dili_fem.errors import InputError
 from dili_fem.fem.assembly import Ghosts, MatrixAssembler
 from dili_fem.fem.fields import FieldValues, OnSpace
@@ -38,6 +40,7 @@ from dili_fem.parallel.layout import Array
 
 _FRACTIONAL_ERROR = 3e-3  # relative, in the deviation of every mode
 _LARGEST_NU = 200  # half as many solves for each draw
+_CACHED = 500_000  # unknowns, times the factorisations that are kept for other lengths
 
 
 class SpdeField(OnSpace):
@@ -49,6 +52,7 @@ class SpdeField(OnSpace):
     """
 
     _MASS_ERROR = 1e-3  # relative, in G
+    _stretches = False  # whether the lengths in H may be multiplied later
 
     def _discretise(
         self, metric: Array, robin: Callable[[Expr], Expr | float], power: float, scales: Array
@@ -63,30 +67,40 @@ class SpdeField(OnSpace):
             ufl.Measure(name, mesh, metadata={"quadrature_degree": 2 * element.degree})
             for name in ("dx", "ds")
         )
+        if self._stretches:
+            self._squared_stretch = fem.Constant(mesh, 1.0)
+            tensor = self._squared_stretch * tensor
         form = density * (ufl.dot(tensor * ufl.grad(m), ufl.grad(q)) + (1 + shift) * m * q) * dx
         ends = _ends(self._scalars) if mesh.topology.dim == 1 else 1
         assembler = MatrixAssembler(form + ends * density * robin(tensor) * m * q * ds)
-        mass, operator = MatrixAssembler(density * m * q * dx).matrix(), assembler.matrix()
-        whole, fraction = divmod(round(power, 9), 1)
-        bounds = _mass_bounds(element.basix_element)
+        mass = MatrixAssembler(density * m * q * dx).matrix()
+        self._mass, self._scales, self._power = Operator(mass), scales, power
+        self._bounds = _mass_bounds(element.basix_element)
 
-        dimension = mesh.topology.dim
-        self._stages: list[Action] = []
-        if whole:
-            self._stages += [inverse(mesh.comm, operator, dimension)] * int(whole)
+        def shifted(by: float) -> PETSc.Mat:
+            shift.value = by
+            return assembler.matrix()
+
+        self._stages = self._factorised(shifted)
+        self._root = MassRoot(mass, self._nodes, self._bounds, self._MASS_ERROR)
+        if self._stretches:
+            self._shifted = shifted
+
+    def _factorised(self, shifted: Callable[[float], PETSc.Mat]) -> list[Action]:
+        """The solves that make up `(M⁻¹A)^-power M⁻¹`, given `A + sM` for any `s`."""
+        comm, dimension = self.space.mesh.comm, self.space.mesh.topology.dim
+        whole, fraction = divmod(round(self._power, 9), 1)
+        operator = shifted(0.0)
+        stages = [inverse(comm, operator, dimension)] * int(whole) if whole else []
         if fraction:
-            largest = _largest_eigenvalue(operator, mass, bounds[0])
+            largest = _largest_eigenvalue(operator, self._mass.matrix, self._bounds[0])
             weights, shifts = on_root(
-                mesh.comm, lambda: partial_fractions(fraction, largest, _FRACTIONAL_ERROR)
+                comm, lambda: partial_fractions(fraction, largest, _FRACTIONAL_ERROR)
             )
-
-            def shifted(index: int) -> PETSc.Mat:
-                shift.value = shifts[index]
-                return assembler.matrix()
-
-            self._stages.append(inverse_sum(mesh.comm, weights.tolist(), shifted, dimension))
-        self._root = MassRoot(mass, self._nodes, bounds, self._MASS_ERROR)
-        self._mass, self._scales = Operator(mass), scales
+            stages.append(
+                inverse_sum(comm, weights.tolist(), lambda k: shifted(shifts[k]), dimension)
+            )
+        return stages
 
     def _along_mesh(self, metric: Array) -> tuple[Expr, Expr | float]:
         """`H` as it acts within the mesh, and the density of the mesh's measure."""
@@ -160,24 +174,30 @@ class MaternPrior(SpdeField):
     axis, and the matrix `anisotropy` multiplies the squared lengths along its eigenvectors.
     `boundary_correction` removes most of the variance that a boundary would add.
     A vector field's components are independent, and `sd` and `mean` may differ between them.
+    Each of `mean`, `sd` and `length` may be an `Unknown`, and the last two a multiple of one.
     """
 
     def __init__(
         self,
         space: fem.FunctionSpace,
-        sd: ArrayLike,
-        length: ArrayLike,
+        sd: MaybeUnknown,
+        length: MaybeUnknown,
         nu: float = 1.0,
         *,
-        mean: FieldValues = 0.0,
+        mean: FieldValues | Unknown = 0.0,
         anisotropy: ArrayLike | None = None,
         boundary_correction: bool = True,
     ) -> None:
+        self.unknown_scales: dict[str, Unknown] = {}
+        if isinstance(mean, Unknown):
+            self.unknown_scales["mean"], mean = mean, mean.normal(logarithmic=False)[0]
+        elif isinstance(mean, Sum):
+            raise InputError("The prior mean may be an Unknown, but no multiple of one or sum.")
         super().__init__(space, mean)
         mesh = space.mesh
         size, dimension = mesh.geometry.dim, mesh.topology.dim
-        self._sd = positive("The prior sd", sd, self.components)
-        self._nu = nu = positive_number("The smoothness nu", nu)
+        self._sd = self._at_median("sd", sd, self.components)
+        self.nu = nu = positive_number("The smoothness nu", nu)
         if nu > _LARGEST_NU:
             raise InputError(
                 f"The smoothness nu must be at most {_LARGEST_NU}, not {nu:g}. It costs nu / 2 "
@@ -185,7 +205,7 @@ class MaternPrior(SpdeField):
             )
         self._corrected = bool(finite("boundary_correction", boundary_correction, 1).item())
         root = _metric_root("anisotropy", anisotropy, size)
-        self._lengths = positive("The prior length", length, size)[:, None] * root
+        self._lengths = self._at_median("length", length, size)[:, None] * root
         root = self._lengths / math.sqrt(2 * nu)
         metric, alpha = root @ root.T, nu + dimension / 2
         volume = np.linalg.det(4 * np.pi * metric) ** (dimension / size / 2)
@@ -201,7 +221,52 @@ class MaternPrior(SpdeField):
             normal = ufl.FacetNormal(mesh)
             return fem.Constant(mesh, factor) * ufl.sqrt(ufl.dot(normal, tensor * normal))
 
+        self._stretches = "length" in self.unknown_scales
         self._discretise(metric, robin, alpha / 2, self._sd * scale)
+        self._median_scales, self._by_length = self._scales, {1.0: self._stages}
+
+    def _at_median(self, role: str, given: Any, size: int) -> Array:
+        name = f"The prior {role}"
+        if (total := positive_sum(name, given, size)) is None:
+            return positive(name, given, size)
+        (unknown, weights), *others = total.terms.items()
+        if others or total.constant.any():
+            raise InputError(f"{name} may be one Unknown, or one times an array, but no more.")
+        self.unknown_scales[role] = unknown
+        return median(unknown) * weights
+
+    def set_scales(self, sd: float, length: float) -> None:
+        """As multiples of their priors' medians. Collective, unless the length is 1."""
+        self._scales = self._median_scales * sd * length ** (self.space.mesh.topology.dim / 2)
+        cache = self._by_length
+        if length not in cache:
+            others = [key for key in cache if key != 1.0]
+            if len(others) >= max(2, _CACHED // self._nodes.size):
+                del cache[others[0]]
+            self._squared_stretch.value = length**2
+            cache[length] = self._factorised(self._shifted)
+        cache[length] = self._stages = cache.pop(length)
+
+    def relative_shape(self, rows: Array, reference: float, length: float) -> Array:
+        """`I + Gᵀ A⁻¹ (κ M + κ_b B) G⁻ᵀ` on each row, with the boundary's part `B` of `A` lumped.
+
+        For the power 1 that is `(L(reference)⁻¹ L(length))ᵀ`, scaled to 1 on the finest scales.
+        For another, `κ` fits the coarsest scales, and the length in `A` the finer ones.
+        """
+        mesh, power = self.space.mesh, self._power
+        ratio = float(np.clip((length / reference) ** 2, 100 ** (-1 / power), 100 ** (1 / power)))
+        within, on_boundary = ratio**power - 1, ratio ** (power / 2) - 1
+        self._squared_stretch.value = reference**2 * within / (power * (1 - 1 / ratio))
+        operator, ones = self._shifted(0.0), np.ones(self._nodes.local_size)
+        solve = inverse(mesh.comm, operator, mesh.topology.dim)
+        volumes, diagonal = self._mass.apply(ones), self._mass.matrix.getDiagonal().array_r
+        lumped = diagonal * self._nodes.dot(volumes, ones) / self._nodes.dot(diagonal, ones)
+        weights = within + on_boundary * (Operator(operator).apply(ones) - volumes) / lumped
+
+        def reshaped(_: int, x: Array) -> Array:
+            return x + self._root.apply_transpose(solve(weights * self._root.apply(x)))
+
+        return np.array([self._by_component(reshaped, row) for row in rows])
 
     def _along_mesh(self, metric: Array) -> tuple[Expr, Expr | float]:
         """On a curve or surface, the field is isotropic on the mesh's image under `H^-½`."""
@@ -216,10 +281,11 @@ class MaternPrior(SpdeField):
 
     def audit(self) -> list[PriorAudit]:
         """The deviation and the correlation length that the field really has on its mesh."""
+        self.set_scales(1.0, 1.0)
         unit = self._scales[0] / self._sd[0]
         root = partial(self._apply, unit), partial(self._apply_transpose, unit)
         volumes = self._mass.matrix.getDiagonal().array_r
-        scales = measure(self._scalars, self._nodes, self._lengths, self._nu, root, volumes)
+        scales = measure(self._scalars, self._nodes, self._lengths, self.nu, root, volumes)
         components = range(self.components) if self.space.value_shape else [None]
         length = float(np.linalg.norm(self._lengths, 2))
         return [

@@ -1,7 +1,8 @@
 """One Markov chain: its state, its random stream and its step sizes."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -13,15 +14,14 @@ from dili_fem.parallel.streams import Stream
 from dili_fem.runs.options import Options
 from dili_fem.runs.traces import Rows
 from dili_fem.samplers.catalogue import SAMPLERS
-from dili_fem.samplers.jumps import Atlas
+from dili_fem.samplers.jumps import Atlas, Region
 from dili_fem.samplers.move import Move, Outcome, StepSizes
+from dili_fem.samplers.scales import ScaleMoves
 from dili_fem.samplers.tuning import Tuner
 from dili_fem.storage.checkpoint import Entry, Reader
 from dili_fem.storage.records import ChainRecord, StateRecord, numbered
 from dili_fem.storage.sections import values_of
 from dili_fem.subspace.gaussian import Gaussian
-
-type Region = Callable[[Array], bool]
 
 
 def state_record(state: State) -> StateRecord:
@@ -61,13 +61,21 @@ class Chain:
     """Everything that decides a chain's next draws, given the Gaussians that all chains share."""
 
     def __init__(
-        self, posterior: Posterior, options: Options, index: int, state: State, mode: int
+        self,
+        posterior: Posterior,
+        options: Options,
+        index: int,
+        state: State,
+        mode: int,
+        scales: ScaleMoves | None,
     ) -> None:
-        self._posterior, self.index, self.state = posterior, index, state
-        self._moves = SAMPLERS[options.sampler].moves
+        self._posterior, self.index, self.state, self._scales = posterior, index, state, scales
+        self._moves = [scales.holding(m) if scales else m for m in SAMPLERS[options.sampler].moves]
         self._uses_gradient = SAMPLERS[options.sampler].uses_gradient
         self.stream = Stream(options.seed, numbered("chain", mode), index)
         self.tuners = {move.tunes: Tuner() for move in self._moves}
+        for move in scales.shifts if scales else ():
+            self.tuners[move.tunes] = Tuner(math.log(min(0.5, move.largest)))
         self.met_border = False
         # Since the adaptation last looked: the coordinates in the LIS. Since the start: Σ v.
         self.window, self.total = Rows(np.empty((0, 0))), np.zeros_like(state.v)
@@ -79,11 +87,12 @@ class Chain:
         options: Options,
         index: int,
         mode: int,
+        scales: ScaleMoves | None,
         reader: Reader,
         section: str,
     ) -> "Chain":
         state = stored_state(reader.read(section, StateRecord, posterior.prior))
-        chain = cls(posterior, options, index, state, mode)
+        chain = cls(posterior, options, index, state, mode, scales)
         stored = reader.read(section, ChainRecord, posterior.prior)
         chain.stream.position, chain.total = stored.position, stored.total
         chain.tuners = {name: Tuner(**tuner) for name, tuner in stored.tuners.items()}
@@ -96,15 +105,36 @@ class Chain:
 
     def warm(self, gaussian: Gaussian, averaging: bool, inside: Region | None) -> None:
         """A warm-up step, which tunes the step sizes."""
-        for move in self._moves:
+        for move in [*self._moves, *self._scale_moves(gaussian, backwards=False)]:
             outcome = self._move(move, gaussian, self.sizes, inside, recording=False)
-            self.tuners[move.tunes].update(move, outcome.probability, averaging)
+            if move.tunes:
+                self.tuners[move.tunes].update(move, outcome.probability, averaging)
 
     def draw(
         self, gaussian: Gaussian, sizes: StepSizes, backwards: bool, inside: Region | None = None
     ) -> list[Outcome]:
         moves, order = [m for m in self._moves if not m.warmup_only], -1 if backwards else 1
-        return [self._move(move, gaussian, sizes, inside) for move in moves[::order]][::order]
+        of_scales = self._scale_moves(gaussian, backwards)
+        for move in of_scales if backwards else ():
+            self._move(move, gaussian, sizes, inside)
+        outcomes = [self._move(move, gaussian, sizes, inside) for move in moves[::order]][::order]
+        for move in () if backwards else of_scales:
+            self._move(move, gaussian, sizes, inside)
+        return outcomes
+
+    def _scale_moves(self, gaussian: Gaussian, backwards: bool) -> list[Move]:
+        if not self._scales:
+            return []
+        self._posterior.forget()  # whether they need a solve must not depend on the step before
+        return self._scales.own(gaussian, backwards, self.stream)
+
+    def mode_in(self, atlas: Atlas, state: State | None = None) -> int:
+        """Of the present state, or another."""
+        state = state or self.state
+        return self._at_scales(atlas, state).mode_of(state.v)
+
+    def _at_scales(self, atlas: Atlas, state: State) -> Atlas:
+        return self._scales.atlas_at(atlas, state) if self._scales else atlas
 
     def roam(
         self, atlas: Atlas, sizes: Sequence[StepSizes], connected: bool, backwards: bool
@@ -119,7 +149,7 @@ class Chain:
         if connected and self.stream.uniform() < 0.5:
             mode, inside = atlas.choose(self.stream), None
         else:
-            mode = atlas.mode_of(self.state.v)
+            mode = self.mode_in(atlas)
             inside = atlas.region(mode)
         outcomes = self.draw(atlas.gaussians[mode], sizes[mode], backwards, inside)
         if not backwards:
@@ -127,13 +157,16 @@ class Chain:
         return outcomes
 
     def _jump(self, atlas: Atlas) -> None:
-        here = atlas.gaussians[atlas.mode_of(self.state.v)]
-        self._move(Move(atlas.jump, tunes="", target=0.0), here, {}, None)
+        posterior, atlas = self._posterior, self._at_scales(atlas, self.state)
+        here, scales = atlas.gaussians[atlas.mode_of(self.state.v)], posterior.scales
+        with posterior.holding(scales.of(self.state.m)) if scales else nullcontext():
+            self._move(Move(atlas.jump, tunes="", target=0.0), here, {}, None)
 
     def observe(self, gaussian: Gaussian) -> None:
         """Keep what the adaptation needs of the present state."""
-        self.window.append(gaussian.project(self.state.v))
-        self.total += self.state.v
+        v = self._scales.at_anchor(gaussian, self.state) if self._scales else self.state.v
+        self.window.append(gaussian.project(v))
+        self.total += v
 
     def settle(self, state: State, recording: bool) -> None:
         """Take all that later steps need from a state, while the model still holds its solution."""
@@ -151,7 +184,7 @@ class Chain:
         recording: bool = True,
     ) -> Outcome:
         state, outcome = move(self._posterior, gaussian, self.state, sizes, self.stream)
-        if inside and outcome.accepted and not inside(state.v):
+        if inside and outcome.accepted and self.mode_in(inside.atlas, state) != inside.mode:
             self.met_border |= not recording
             return outcome._replace(accepted=False)
         try:

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from dili_fem.bayes.posterior import Posterior
+from dili_fem.errors import SolveError
 from dili_fem.parallel.streams import Stream
 from dili_fem.runs.adaptation import Adaptation
 from dili_fem.runs.chain import Chain, plausible_draw
 from dili_fem.runs.phase import Work
+from dili_fem.samplers.catalogue import SAMPLERS
 from dili_fem.samplers.jumps import Atlas
+from dili_fem.samplers.scales import ScaleMoves
 from dili_fem.storage.checkpoint import Entry, Reader
 from dili_fem.storage.records import Mode, StepRecord, SubspaceRecord, numbered
 
@@ -24,6 +28,8 @@ class Ensemble:
         self._work, self.posterior, self._prefix, self._mode = work, posterior, prefix, mode
         self._inside = atlas.region(mode) if atlas else None
         self.adaptation = Adaptation(posterior, work.team, work.options)
+        long_steps = any(move.hamiltonian for move in SAMPLERS[work.options.sampler].moves)
+        self._scales = ScaleMoves(posterior, long_steps) if posterior.scales else None
         self.chains: list[Chain] = []
         self.step = 0
 
@@ -41,7 +47,9 @@ class Ensemble:
         for index in self._work.own_chains:
             stream = Stream(self._work.options.seed, numbered("start", self._mode), index)
             state = plausible_draw(posterior, centre, laplace, misfit, stream, self._inside)
-            self.chains.append(Chain(posterior, self._work.options, index, state, self._mode))
+            self.chains.append(
+                Chain(posterior, self._work.options, index, state, self._mode, self._scales)
+            )
             self.chains[-1].settle(state, recording=False)
 
     def warm(self) -> None:
@@ -54,7 +62,8 @@ class Ensemble:
 
         if self.advance(-self.draws, take_step):
             self._pool_step_sizes(final=False)
-            if self.step == adaptation.schedule.review:
+            shifting = self._scales and self._scales.needed_shifts(adaptation.gaussian)
+            if self.step == adaptation.schedule.review and not shifting:
                 adaptation.review(self.chains[0])
 
     def advance(self, most: int, take_step: Callable[[Chain, int], None]) -> bool:
@@ -69,8 +78,20 @@ class Ensemble:
                         chain.observe(self.adaptation.gaussian)
         self.step += count
         if self.step == stop:
-            self.adaptation.update(self.step, self.chains)
+            self._adapt()
         return self.step == stop
+
+    def _adapt(self) -> None:
+        """The Gaussian is that at the anchor's scales, so the Hessians are taken there."""
+        adaptation, states = self.adaptation, [chain.state for chain in self.chains]
+        if self._scales and adaptation.schedule.takes_hessians(self.step):
+            for chain in self.chains:
+                v = self._scales.at_anchor(adaptation.gaussian, chain.state)
+                with suppress(SolveError):
+                    chain.state = self.posterior.evaluate(v)
+        adaptation.update(self.step, self.chains)
+        for chain, state in zip(self.chains, states, strict=True):
+            chain.state = state
 
     def freeze(self) -> None:
         self._pool_step_sizes(final=True)
@@ -104,5 +125,5 @@ class Ensemble:
         for index in self._work.own_chains:
             section = self._section(f"{self._prefix}chain_{index}")
             self.chains.append(
-                Chain.restored(posterior, options, index, self._mode, reader, section)
+                Chain.restored(posterior, options, index, self._mode, self._scales, reader, section)
             )

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dili_fem.bayes.corrected import CorrectedForward, CorrectedPrior, Link
+from dili_fem.bayes.corrected import CorrectedForward, CorrectedPrior, CorrectedProblem, Link
 from dili_fem.bayes.misfit import DataMisfit
 from dili_fem.bayes.posterior import Posterior
 from dili_fem.bayes.problem import Problem
+from dili_fem.bayes.protocols import Prior
 from dili_fem.bayes.restriction import Restriction
 from dili_fem.errors import InputError
 from dili_fem.subspace.discrepancy import Discrepancy
@@ -20,7 +21,14 @@ def coupling(fine: Problem, coarse: Problem) -> Restriction:
     counts = len(coarse.likelihood.values), len(fine.likelihood.values)
     if counts[0] != counts[1]:
         raise InputError(f"It has {counts[0]} data, not {counts[1]}.")
-    return Restriction(fine.unknowns, coarse.unknowns)
+    if fine.scales.described() != coarse.scales.described():
+        raise InputError("Its unknown scales, or their ranges, are not the same.")
+    return Restriction(_white_parts(fine), _white_parts(coarse))
+
+
+def _white_parts(problem: Problem) -> dict[str, Prior]:
+    means = problem.scales.means
+    return problem.unknowns | ({"unknown means": means} if means and means.white.size else {})
 
 
 class Ladder:
@@ -32,6 +40,8 @@ class Ladder:
 
     def __init__(self, plain: Sequence[Posterior], restrictions: Sequence[Restriction]) -> None:
         self.plain, self.restrictions = plain, restrictions
+        for posterior in plain:
+            posterior.scales.follow(plain[0].scales)
         self.corrected: list[Posterior] = [plain[-1]]
         self.links: list[Link] = []
         self.discrepancies: list[Discrepancy] = []
@@ -48,9 +58,9 @@ class Ladder:
         assert likelihood
         assert isinstance(plain.problem.misfit, DataMisfit)
         rows = np.hstack([found.inside, found.outside[:, link.extras.indices]])
-        prior = CorrectedPrior(plain.prior, link.white, rows)
+        prior = CorrectedPrior(plain.prior, link.white, rows, plain.scales)
         forward = CorrectedForward(plain.problem.misfit, prior.terms, found.patches)
-        posterior = Posterior(Problem(prior, forward, likelihood))
+        posterior = Posterior(CorrectedProblem(prior, forward, likelihood))
         posterior.calls, posterior.seconds = plain.calls, plain.seconds
         self.corrected.insert(0, posterior)
         self.links.insert(0, link)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from dili_fem.bayes.corrected import Link
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.errors import SolveError
+from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
 from dili_fem.samplers.move import Outcome
 
@@ -33,8 +34,14 @@ class DelayedAcceptance:
         states = [state]
         for link, posterior in zip(self.links, self.posteriors[1:], strict=True):
             v = link.completed(states[-1].v, stream.normal(posterior.layout))
-            states.append(posterior.evaluate(v))
+            states.append(self._at_scales_of(state, posterior, v))
         return states
+
+    def _at_scales_of(self, coarsest: State, posterior: Posterior, v: Array) -> State:
+        if not posterior.scales:
+            return posterior.evaluate(v)
+        with posterior.holding(self.posteriors[0].scales.of(coarsest.m)):
+            return posterior.evaluate(v)
 
     def step(
         self, states: list[State], block: Block, stream: Stream
@@ -50,7 +57,7 @@ class DelayedAcceptance:
         posterior, chance = self.posteriors[level], stream.uniform()
         try:
             v = self.links[level - 1].completed(below[-1].v, stream.normal(posterior.layout))
-            proposal = [*below, posterior.evaluate(v)]
+            proposal = [*below, self._at_scales_of(below[0], posterior, v)]
         except SolveError:
             return states, [Outcome(0.0, False, True), *outcomes]
         probability = math.exp(min(_excess(states) - _excess(proposal), 0.0))

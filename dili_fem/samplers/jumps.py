@@ -1,6 +1,7 @@
 """Several modes: which one a point belongs to, and jumps between them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,8 +32,12 @@ class Atlas:
             scores[index] += 0.5 * (x**2 - (x - gaussian.centre) ** 2 / gaussian.variances).sum()
         return int(scores.argmax())
 
-    def region(self, mode: int) -> Callable[[Array], bool]:
-        return lambda v: self.mode_of(v) == mode
+    def of(self, gaussians: Sequence[Gaussian]) -> "Atlas":
+        """The same modes, with other Gaussians."""
+        return Atlas(gaussians, self._log_weights.tolist())
+
+    def region(self, mode: int) -> "Region":
+        return Region(self, mode)
 
     def choose(self, stream: Stream) -> int:
         """A mode, whatever the chain's state."""
@@ -58,3 +63,13 @@ class Atlas:
         log_ratio = posterior.omf(state) - posterior.omf(proposal)
         log_ratio += self._log_volumes[end] - self._log_volumes[start]
         return proposal, float(log_ratio + np.log(self._chances[start] / self._chances[end]))
+
+
+class Region(NamedTuple):
+    """The points that belong to one mode."""
+
+    atlas: Atlas
+    mode: int
+
+    def __call__(self, v: Array) -> bool:
+        return self.atlas.mode_of(v) == self.mode

@@ -57,6 +57,7 @@ class Calibration:
             [chain.state, *self._above[chain.index]], lambda s: self._block(chain, s), chain.stream
         )
         chain.state, *self._above[chain.index] = states
+        self._work.posterior.use_noise_of(states[-1].m)  # for the draw's replicated data
         return states[-1], outcomes
 
     def _block(self, chain: Chain, state: State) -> tuple[State, list[Outcome]]:
@@ -111,7 +112,8 @@ class Calibration:
             return []
 
     def _start(self, chain: Chain) -> None:
-        chain.state = self.ensemble.posterior.evaluate(chain.state.v)  # with the new offset
+        posterior = self.ensemble.posterior
+        chain.state = posterior.evaluate(chain.state.v, chain.state.m)  # with the new offset
         chain.settle(chain.state, recording=True)
         for _ in range(_TRIES):
             if states := self._trial(chain):
@@ -135,6 +137,8 @@ class Calibration:
             predicted[modes == mode] += shifts
             for found, shift in zip(ladder.discrepancies, shifts[:-1], strict=True):
                 found.patches.offsets[mode] += shift
+        scales = self._work.posterior.scales
+        scales.set_noise(likelihood, scales.anchor)
         misfits = np.apply_along_axis(likelihood.misfit, 2, predicted)
         usable = misfits[np.isfinite(misfits).all(axis=1)]
         record.deviations = np.diff(usable, axis=1).std(axis=0, ddof=1).tolist()

@@ -50,10 +50,11 @@ class Settling:
             outcomes = chain.roam(self.atlas, self._sizes, self._connected, backwards)
         else:
             outcomes = chain.draw(self.ensemble.adaptation.gaussian, chain.sizes, backwards)
+        self.ensemble.posterior.use_noise_of(chain.state.m)  # for the draw's replicated data
         return chain.state, outcomes
 
     def mode_of(self, chain: Chain) -> int | None:
-        return self.atlas.mode_of(chain.state.v) if self.atlas else None
+        return chain.mode_in(self.atlas) if self.atlas else None
 
     def finished(self) -> bool:
         return self.atlas is None or self._step >= _STEPS

@@ -1,0 +1,28 @@
+"""Whether an unknown scale presses on the tail of its prior."""
+
+import numpy as np
+
+from dili_fem.storage.record import Record
+
+_PRESSING = 0.25  # of the draws beyond one end of the range, where the prior has 0.025
+
+
+def scale_warnings(record: Record) -> list[str]:
+    warnings = []
+    for scale in record.problem.scales:
+        name, low, high = scale["name"], scale["low"], scale["high"]
+        if record.count:
+            draws = record.quantities[name]
+        elif record.mode:
+            draws = np.array(record.mode.quantities[name])
+        else:
+            continue
+        for side, share in (("below", (draws < low).mean()), ("above", (draws > high).mean())):
+            if share > _PRESSING:
+                which = f"{share:.0%} of its draws are" if record.count else "its estimate is"
+                warnings.append(
+                    f"{name} presses on its prior's tail: {which} {side} the range {low:.3g} to "
+                    f"{high:.3g}, with the median {np.median(draws):.3g}. Widen the range, or look "
+                    "for a fault in the model or the units that this scale makes up for."
+                )
+    return warnings
