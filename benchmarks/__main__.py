@@ -5,13 +5,17 @@ import platform
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import keeping, peer, sections
+from benchmarks import coarse, keeping, peer, sections
 
 SECTIONS = {
     "peer": peer.compare,
     "steps": sections.steps,
     "groups": sections.groups,
     "keeping": keeping.keeping,
+    "search": coarse.search,
+    "coarse": coarse.coarse,
+    "coupled": coarse.coupled,
+    "million": coarse.million,
     "calls": sections.calls,
     "peaks": sections.peaks,
     "large": sections.large,

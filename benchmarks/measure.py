@@ -133,6 +133,19 @@ def short(model: str, n: str, steps: str, out: str) -> dict[str, Any]:
     }
 
 
+def converged(n: str, coarse: str, out: str) -> dict[str, Any]:
+    """A whole run of `elliptic` through a coarse mesh, until its ESS is what the verdict asks."""
+    began, options = time.perf_counter(), {"coarse": {"n": coarse}, "ess": 200, "out": out}
+    result = dili.sample("elliptic", settings={"n": n}, overwrite=True, **options)
+    found = {"seconds": time.perf_counter() - began, "converged": result.converged}
+    peaks = WORLD.allgather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    posterior = Posterior(Model.of("elliptic", {"n": n}).build(WORLD))
+    stream, began = Stream(0, "benchmark"), time.perf_counter()
+    for _ in range(5):
+        posterior.gradient(posterior.evaluate(stream.normal(posterior.layout)))
+    return found | {"peaks": peaks, "call": (time.perf_counter() - began) / 10}
+
+
 def growth() -> dict[str, Any]:
     """Each rank's resident memory, recorded as a quantity of a long run with checkpoints."""
 
@@ -151,7 +164,7 @@ def growth() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    tasks = {"step": step, "calls": calls, "short": short, "growth": growth}
+    tasks = {"step": step, "calls": calls, "short": short, "growth": growth, "converged": converged}
     found = tasks[sys.argv[1]](*sys.argv[2:])
     if WORLD.rank == 0:
         print(json.dumps(found))
