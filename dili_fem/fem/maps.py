@@ -9,13 +9,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from ufl.classes import Conditional, Sign
+from ufl.classes import Conditional, Product
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from dili_fem.bayes.checks import finite
 from dili_fem.errors import InputError
-from dili_fem.fem.forms import derivative
 
 
 def bounded(m: Expr, low: Expr | float, high: Expr | float) -> Expr:
@@ -82,16 +81,19 @@ def _cuts(thresholds: ArrayLike) -> list[float]:
 def sharp_maps(form: ufl.Form, unknowns: Sequence[fem.Function]) -> Iterator[tuple[int, str]]:
     """The number of each unknown at whose values the form jumps, and the operator that does it.
 
-    A condition makes a jump if neither branch holds the unknown. One that does may be a mere kink.
+    A condition on an unknown makes a jump, unless a branch or a factor holds that unknown too:
+    then it may be a mere kink, as in `m * conditional(m > 0, 1, 0)`.
     """
     nodes = [node for part in form.integrals() for node in unique_pre_traversal(part.integrand())]
-    conditions = [node.ufl_operands for node in nodes if isinstance(node, Conditional)]
-    signs = [node for node in nodes if isinstance(node, Sign)]
-    for number, unknown in enumerate(unknowns):
-        if any(_holds(unknown, test) and not _holds(unknown, *both) for test, *both in conditions):
-            yield number, "conditional"
-        elif _holds(unknown, *signs) and derivative(form, unknown) is None:
-            yield number, "sign"
+    products = [node.ufl_operands for node in nodes if isinstance(node, Product)]
+    for node in nodes:
+        if isinstance(node, Conditional):
+            test, *others = node.ufl_operands
+            for pair in products:
+                others += [other for one, other in (pair, pair[::-1]) if one is node]
+            for number, unknown in enumerate(unknowns):
+                if _holds(unknown, test) and not _holds(unknown, *others):
+                    yield number, "conditional"
 
 
 def _holds(function: fem.Function, *expressions: Expr) -> bool:
