@@ -17,9 +17,12 @@ MODEL = Path(__file__).with_name("faulty_model.py")
 @pytest.mark.ranks(1, 2)
 def test_failed_solves_are_rejected_and_counted(comm):
     for fault in ("diverge", "diverge-alone", "overflow", "infinite"):
+        # li-hmc takes some 50 solves a draw here, and pcn one.
+        sampler = "li-hmc" if (fault, comm.size) == ("diverge", 1) else "pcn"
         result = dili.sample(
             MODEL,
             settings={"fault": fault},
+            sampler=sampler,
             chains=1,
             warmup=30,
             draws=400,
