@@ -11,12 +11,16 @@ from .bayes.problem import Quantity as Quantity
 from .bayes.protocols import Forward as Forward
 from .bayes.protocols import Likelihood as Likelihood
 from .bayes.protocols import Prior as Prior
+from .bayes.unknown import Unknown as Unknown
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .errors import RunError as RunError
 from .errors import SolveError as SolveError
 from .fem.experiments import Experiment as Experiment
 from .fem.experiments import PointSource as PointSource
+from .fem.maps import bounded as bounded
+from .fem.maps import level_set as level_set
+from .fem.maps import materials as materials
 from .fem.meshes.domain import Domain as Domain
 from .fem.meshes.read import read_mesh as read_mesh
 from .fem.observers import Functionals as Functionals

@@ -30,6 +30,7 @@ class Pairs:
         quantities: dict[str, Array],
     ) -> None:
         self._fine, self._previous, self._restriction = fine, previous, restriction
+        previous.scales.follow(fine.scales)
         shapes = [(name, list(value.shape)) for name, value in quantities.items()]
         self._columns: Columns = [(LOG_WEIGHT, []), ("misfit", []), *shapes]
         self._width = 2 + sum(value.size for value in quantities.values())
@@ -57,10 +58,11 @@ class Pairs:
         change = above.layout.dot(state.v - white, state.v + white)
         change += below.layout.dot(restricted - carried, restricted + carried)
         change += np.log(below.variances).sum() - np.log(above.variances).sum()
-        return [
-            self._row(self._restriction.apply(state.v), state.misfit),
-            self._row(carried, state.misfit + 0.5 * change),
-        ]
+        with self._previous.holding(self._fine.scales.of(state.m)):
+            return [
+                self._row(self._restriction.apply(state.v), state.misfit),
+                self._row(carried, state.misfit + 0.5 * change),
+            ]
 
     def _row(self, w: Array, before: float) -> Array:
         try:

@@ -4,9 +4,9 @@ from dili_fem.parallel.layout import Array
 from dili_fem.runs.ladder import Ladder
 from dili_fem.runs.pairs import Pairs
 from dili_fem.runs.phase import Phase, Work
+from dili_fem.runs.phases.anchoring import map_point
 from dili_fem.runs.phases.calibration import Calibration
 from dili_fem.runs.phases.correction import Correction
-from dili_fem.runs.phases.map_point import MapPoint
 from dili_fem.runs.phases.pairing import Pairing
 from dili_fem.runs.phases.sampling import Sampling
 from dili_fem.runs.phases.settling import Settling
@@ -18,13 +18,13 @@ def phases(
     work: Work, ladder: Ladder, quantities: dict[str, Array], new_end: bool, pairs: Pairs | None
 ) -> list[Phase]:
     if not ladder.restrictions:
-        found = MapPoint(work, work.posterior)
+        found = map_point(work, work.posterior)
         warmup = Warmup(work, found)
         settling = Settling(work, warmup)
         sampling = Sampling(work, settling, quantities, new_end, pairs)
         return [found, Starts(work, found), warmup, settling, sampling]
 
-    found = MapPoint(work, ladder.plain[0], "coarse_")
+    found = map_point(work, ladder.plain[0], "coarse_")
     correction = Correction(work, ladder, found)
     warmup = Warmup(work, correction, "coarse_")
     settling = Settling(work, warmup)

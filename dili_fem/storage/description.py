@@ -51,7 +51,8 @@ def outline_of(problem: Problem) -> Outline:
     data = DataRecord(*(None if a is None else np.asarray(a, dtype=float) for a in known))
     curves = {name: over.tolist() for name, over in problem.curves.items()}
     labels = list(forward.sensor_labels) if offers(forward, Labelled) else []
-    return Outline(ProblemRecord(unknowns, curves, labels), grids, data)
+    record = ProblemRecord(unknowns, curves, labels, scales=problem.scales.described())
+    return Outline(record, grids, data)
 
 
 def write_problem(path: Path, outline: Outline) -> None:
@@ -96,6 +97,7 @@ def fingerprint(posterior: Posterior, state: State, outline: Outline) -> dict[st
         "prior": [prior],
         "forward model": [_digest(state.predicted)],
         "likelihood": [[state.misfit]],
+        "range of an unknown scale": [[s["low"], s["high"]] for s in outline.problem.scales],
         "set of quantities": list(quantities),
         _QUANTITIES: [_digest(value) for value in quantities.values()],
         _ROUND_OFF: [100 * float(np.nan_to_num(change).max()) or 1e-9 for change in changes],

@@ -62,6 +62,7 @@ class ProblemRecord:
     labels: list[str] = field(default_factory=list)  # the file and line of each datum, if known
     warnings: list[str] = field(default_factory=list)  # of the input, from building the model
     priors: list[dict[str, Any]] = field(default_factory=list)  # what was asked for, and is
+    scales: list[dict[str, Any]] = field(default_factory=list)  # each unknown one's name and range
 
 
 @dataclass
