@@ -15,6 +15,7 @@ _PERSISTENCE = 0.5, 0.85  # of the momentum; more speeds the means up, but slows
 _STRETCH = 5.0  # of the Gaussian, up to which the persistence is the least
 _MOST_STEPS = 40
 _SHORTER = 2, 16  # a second try's steps are shorter by a factor in this range, log-uniformly
+_MORE = 4  # and there are more of them by that factor, but at most by this one
 
 
 def propose(
@@ -45,7 +46,8 @@ def retry(
     """
     assert state.momentum is not None
     h, steps = _plan(sizes, stream)
-    h /= _SHORTER[0] * (_SHORTER[1] / _SHORTER[0]) ** stream.uniform()
+    factor = _SHORTER[0] * (_SHORTER[1] / _SHORTER[0]) ** stream.uniform()
+    h, steps = h / factor, round(steps * min(factor, _MORE))
     end, log_ratio = _trajectory(posterior, gaussian, state, -state.momentum, h, steps)
     if end.momentum is None or not log_ratio > -math.inf:
         return end, -math.inf

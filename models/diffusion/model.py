@@ -11,6 +11,8 @@ import dili_fem as dili
 
 HERE = Path(__file__).parent
 BETA, END = 10.0, 10.0
+# The times at which the path crosses between the wells need more than the usual 1,000 draws.
+DILI_OPTIONS = {"ess": 400, "draws": 4000}
 
 
 def drift(p: np.ndarray) -> np.ndarray:
