@@ -26,10 +26,10 @@ def wrong_gaussian(posterior):
     return Gaussian(posterior.layout, basis, np.array([0.4, 0.7, 1.3]), np.array([0.8, -0.6, 0.5]))
 
 
-def one_step_from_the_posterior(toy, moves, count=3000, steps=3):
+def one_step_from_the_posterior(toy, moves, count=3000, steps=3, stretch=1.0):
     """Exact draws stay exact under a correct kernel, and they are independent."""
     posterior, stream = Posterior(toy.problem), Stream(SEED, "test")
-    gaussian = wrong_gaussian(posterior)
+    gaussian = replace(wrong_gaussian(posterior), stretch=stretch)
     gaussian.mapped = gaussian.basis @ toy.root.T
     exact = np.random.default_rng(SEED).multivariate_normal(toy.mean, toy.covariance, count)
     ends, accepted = [], []
@@ -47,6 +47,11 @@ def one_step_from_the_posterior(toy, moves, count=3000, steps=3):
 def test_a_wrong_subspace_and_a_shifted_reference_keep_the_posterior(name):
     moves = tuple(move for move in SAMPLERS[name].moves if not move.warmup_only)
     assert one_step_from_the_posterior(LinearGaussian(), moves, steps=2) < LIMIT
+
+
+def test_the_most_persistent_momentum_keeps_the_posterior():
+    moves = SAMPLERS["li-hmc"].moves
+    assert one_step_from_the_posterior(LinearGaussian(), moves, 1000, stretch=100.0) < LIMIT
 
 
 @pytest.mark.parametrize("name", ["li-langevin", "gpcn", "h-langevin", "li-hmc"])
@@ -78,7 +83,7 @@ class Funnel:
 
 
 @np.errstate(all="ignore")
-def in_a_funnel(move, count=1500):
+def in_a_funnel(move, count=3500):
     """Exact draws after three steps: the z-scores of moments, and how many in the neck moved."""
     prior = dili.GaussianPrior(MPI.COMM_SELF, 0.0, np.eye(2))
     posterior = Posterior(dili.Problem(prior, Funnel(), dili.GaussianNoise([0.0], 0.25)))
@@ -107,7 +112,7 @@ def test_a_second_try_frees_stiff_spots_and_keeps_the_posterior(monkeypatch):
     (move,) = SAMPLERS["li-hmc"].moves
     score, freed = in_a_funnel(move)
     assert score < LIMIT
-    assert freed > 0.7 > 0.3 > in_a_funnel(replace(move, retry=None))[1]
+    assert freed > 0.7 > 0.3 > in_a_funnel(replace(move, retry=None), 1000)[1]
     monkeypatch.setattr(hamiltonian, "log_chance_of_retry", lambda _: 0.0)  # no way back is asked
     assert in_a_funnel(move)[0] > LIMIT
 
