@@ -10,6 +10,7 @@ from dili_fem.diagnostics.estimates import scalars, statistics
 from dili_fem.diagnostics.fit import fit_warnings
 from dili_fem.diagnostics.levels import level_warnings, levels
 from dili_fem.diagnostics.modes import mode_doubt, modes
+from dili_fem.diagnostics.scales import scale_warnings
 from dili_fem.diagnostics.verdict import R_HAT_LIMIT, doubt
 from dili_fem.storage.folder import FORMAT, strict
 from dili_fem.storage.record import Record
@@ -38,6 +39,7 @@ def summarise(record: Record) -> dict[str, Any]:
         "calls": calls | {"warmup": {k: n + calls["map"][k] for k, n in calls["warmup"].items()}},
     }
     warnings = [*record.problem.warnings, *search_warnings(record), *fit_warnings(record)]
+    warnings += scale_warnings(record)
     if rows := levels(record):
         summary["levels"] = rows
         warnings += level_warnings(record)
