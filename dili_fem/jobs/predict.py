@@ -71,7 +71,7 @@ def predict(
             description = on_root(world, lambda: read_description(folder))
             loaded = _model(description, model, settings or {})
             shown(f"Building {loaded.name}", 0, None, "")
-            problem = loaded.build(team.comm, world)
+            problem = _built(loaded, team, settings or {})
             outline = outline_of(problem)
             with together(world):
                 if record:
@@ -115,6 +115,18 @@ def _model(description: Description, given: ModelLike | None, settings: Mapping[
             known = parameters(Model.of(source, settings).function)
             inherited = {name: value for name, value in inherited.items() if name in known}
     return Model.of(source, inherited | dict(settings), stored=given is None)
+
+
+def _built(model: Model, team: Team, settings: Mapping[str, Any]) -> Problem:
+    try:
+        return model.build(team.comm, team.world)
+    except InputError as error:
+        if inherited := [name for name in model.given if name not in settings]:
+            note = (
+                f"These settings are the run's, unless --set changes them: {', '.join(inherited)}."
+            )
+            raise InputError(f"{error}\n{note}") from error.__cause__
+        raise
 
 
 def _prior_warnings(

@@ -14,6 +14,7 @@ from scipy.stats import norm
 
 import dili_fem as dili
 from dili_fem.cli.parser import parse
+from dili_fem.storage.derived import Derived
 from support import ROOT, SEED, read_summary
 
 fem = pytest.importorskip("dolfinx.fem")
@@ -68,7 +69,7 @@ def assert_normal(mean, sd, above, rows, level, draws):
 
 @pytest.mark.ranks(2)
 def test_predictions_match_the_closed_form_on_any_ranks_and_groups(comm):
-    options = {"sampler": "h-langevin", "warmup": 60, "draws": 256, "starts": 0, "seed": SEED}
+    options = {"sampler": "h-langevin", "warmup": 60, "draws": 512, "starts": 0, "seed": SEED}
     result = dili.sample(rod, groups=2, progress=False, **options)
     folder = result.folder
     request = {
@@ -114,7 +115,7 @@ def test_predictions_match_the_closed_form_on_any_ranks_and_groups(comm):
     with pytest.raises(dili.InputError, match="'m' has 8 values, and the run's 7"):
         dili.predict(result, rod, settings={"n": 7}, groups=2, progress=False)
     if comm.rank == 0:
-        path = folder / "kept/3_8.bin"  # the last draw, which only the second group reads
+        path = folder / "kept/3_9.bin"  # the last draw, which only the second group reads
         path.write_bytes(bytes(path.stat().st_size))
     comm.barrier()
     with pytest.raises(dili.InputError, match="truncated or damaged"):
@@ -151,6 +152,8 @@ def test_settings_carry_over_and_another_prior_gets_a_warning(short):
     assert_allclose(same.quantities["misfit"], short.data.posterior["misfit"])
     warnings = " ".join(same.summary["warnings"])
     assert all(text in warnings for text in ("prior differs", "not converged", "only 10 kept"))
+    with pytest.raises(dili.InputError, match=r"(?s)ZeroDivision.*are the run's.*: rate\."):
+        dili.predict(short, lambda comm, rate=0.0: 1 / 0, progress=False)
     with pytest.raises(dili.InputError, match="began from Python"):
         dili.predict(short)
     with pytest.raises(dili.InputError, match="holds a run"):
@@ -179,6 +182,23 @@ def test_a_model_without_ufl_and_draws_that_it_cannot_solve(comm):
     assert f"no solution at {first.size - good.size} of 40 draws (too high)" in found._repr_html_()
     assert found.summary["quantities"]["first"]["mean"] == pytest.approx(good.mean())
     assert found.values("sd", "twice")[0] == pytest.approx(2 * good.std(ddof=1))
+
+
+def test_a_model_that_breaks_in_the_priors_tails_still_ends_its_run(comm, folder, monkeypatch):
+    monkeypatch.setattr(dili.Result, "write", lambda *_, **__: None)
+
+    class Narrow(toys.Linear):
+        def solve(self, m):
+            if abs(m[0]) > 1:
+                raise ValueError("never meant for this")
+            return super().solve(m)
+
+    prior, noise = dili.GaussianPrior(comm, 0.0, np.eye(1)), dili.GaussianNoise([0.0], 0.01)
+    problem = dili.Problem(prior, Narrow(np.eye(1)), noise, {"first": lambda u, m: m[0]})
+    options = {"sampler": "h-langevin", "warmup": 0, "draws": 60, "starts": 0, "progress": False}
+    dili.sample(problem, out=folder, **options)
+    first = Derived.read(folder).prior["first"]
+    assert np.nanmax(abs(first)) <= 1 and 0.1 < np.isnan(first).mean() < 0.6
 
 
 def test_the_command_on_a_folder_of_format_1(tmp_path, capsys):
