@@ -12,6 +12,7 @@ from dolfinx import fem, geometry
 from dili_fem.bayes.grid import Grid
 from dili_fem.errors import InputError
 from dili_fem.fem.spaces import function_of, mesh_of
+from dili_fem.fem.versions import cell_nodes
 from dili_fem.parallel.failures import together
 from dili_fem.parallel.layout import Array
 
@@ -75,7 +76,7 @@ def transferred(
         geometry.create_midpoint_tree(mesh, dimension, everywhere),
     )
     cells = geometry.compute_closest_entity(*trees, mesh, points)
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    nodes = mesh.geometry.x[cell_nodes(mesh.geometry)[cells]]
     gaps = np.linalg.norm(nodes - points[:, None], axis=2).min(axis=1)
     with together(space.mesh.comm):
         if (gaps > 1.5 * np.linalg.norm(np.ptp(nodes, axis=1), axis=1)).any():
