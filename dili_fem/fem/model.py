@@ -19,6 +19,7 @@ from dili_fem.fem.assembly import local_scalar
 from dili_fem.fem.equation import Stage
 from dili_fem.fem.experiments import Experiment, Observer, listed
 from dili_fem.fem.forms import checked, compiled
+from dili_fem.fem.maps import sharp_maps
 from dili_fem.fem.readings import Reading, Readings, stage_positions
 from dili_fem.fem.schedule import Schedule
 from dili_fem.fem.spaces import Unknowns, same_dofs
@@ -239,6 +240,10 @@ class StagedModel:
         if self._comm.allreduce(self._schedule.watch.changed(), MPI.LOR):
             self._schedule.refresh()
         self._prepare(np.concatenate(near_mean))
+
+    def jumps(self) -> list[tuple[int, str]]:
+        forms, unknowns = self._schedule.residual, self._unknowns.functions
+        return sorted({found for form in forms for found in sharp_maps(form, unknowns)})
 
     def bind_quantity(self, function: Callable[[Any, Any], Any]) -> Callable[[], Any]:
         """Compiles a quantity that gives forms; one that gives numbers is called at every draw."""

@@ -45,6 +45,7 @@ class Schedule:
     ) -> None:
         """Experiments that constrain the same dofs have the same equation."""
         symbols, self._probes = self._symbols, list(readings.probes.values())
+        self.residual = [form for form in residual if form is not None]
         steps = None if self._times is None else self._times[1:].tolist()
         start = initial and Equation(symbols, initial, np.zeros(symbols.stack.local, dtype=bool))
         default = None
