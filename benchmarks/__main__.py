@@ -19,6 +19,7 @@ SECTIONS = {
     "calls": sections.calls,
     "peaks": sections.peaks,
     "large": sections.large,
+    "checkpoints": sections.checkpoints,
     "memory": sections.memory,
 }
 

@@ -22,6 +22,8 @@ from benchmarks.launching import TURN
 from dili_fem.bayes.posterior import Posterior
 from dili_fem.jobs.models import Model
 from dili_fem.parallel.streams import Stream
+from dili_fem.storage import checkpoint
+from dili_fem.storage.folder import PARTS
 
 WORLD = MPI.COMM_WORLD
 
@@ -146,6 +148,24 @@ def converged(n: str, coarse: str, out: str) -> dict[str, Any]:
     return found | {"peaks": peaks, "call": (time.perf_counter() - began) / 10}
 
 
+def checkpoints(n: str, chains: str, out: str) -> dict[str, Any]:
+    """The bytes that a later checkpoint of a short run writes, and all that it holds."""
+    write, seen, sizes = checkpoint.write, set(), []
+
+    def measured(path: Path, *rest: Any) -> None:
+        write(path, *rest)
+        files = {file: file.stat().st_size for file in (path, *path.parent.glob(f"{PARTS}/*"))}
+        sizes.append([sum(files[f] for f in files.keys() - seen), sum(files.values())])
+        seen.update(files.keys() - {path})
+
+    options = {"chains": int(chains), "warmup": 6, "draws": 1, "starts": 0, "overwrite": True}
+    dili.sample("elliptic", settings={"n": n}, out=out, **options)
+    seen.update(Path(out).glob(f"{PARTS}/*"))
+    checkpoint.write = measured
+    dili.resume(out, draws=3)
+    return {"written": sizes[-1][0], "whole": sizes[-1][1]}
+
+
 def growth() -> dict[str, Any]:
     """Each rank's resident memory, recorded as a quantity of a long run with checkpoints."""
 
@@ -164,7 +184,14 @@ def growth() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    tasks = {"step": step, "calls": calls, "short": short, "growth": growth, "converged": converged}
+    tasks = {
+        "step": step,
+        "calls": calls,
+        "short": short,
+        "growth": growth,
+        "converged": converged,
+        "checkpoints": checkpoints,
+    }
     found = tasks[sys.argv[1]](*sys.argv[2:])
     if WORLD.rank == 0:
         print(json.dumps(found))

@@ -93,3 +93,11 @@ def memory(_: Path) -> Iterator[str]:
         yield f"{ranks} rank(s): {growth} MB; rank 0's traces are {found['traces'] / 1e6:.1f} MB"
         beyond = max([found["growth"][0] - found["traces"], *found["growth"][1:]])
         yield verdict("bytes a step beyond the traces", beyond / 90_000, most=100)
+
+
+def checkpoints(scratch: Path) -> Iterator[str]:
+    """what a checkpoint during sampling writes, over the first one, `elliptic` at n = 512"""
+    for chains in (1, 4):
+        found = measure("checkpoints", 512, chains, scratch / "run")
+        what = f"{chains} chain(s), {found['written'] / 1e6:.0f} of {found['whole'] / 1e6:.0f} MB"
+        yield verdict(what, found["written"] / found["whole"], most=0.1)

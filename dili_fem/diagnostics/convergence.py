@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 SMALL = 0.1  # posterior deviations
 _ORDERS = 0.4, 6.0  # that an extrapolation may rest on
@@ -46,6 +45,8 @@ def observed_order(sizes: Sequence[float], first: Estimate, second: Estimate) ->
     seen, low, high = math.log(first.mean / second.mean), 0.01, 12.0
     if not log_ratio(low) < seen < log_ratio(high):
         return UNKNOWN
+    from scipy.optimize import brentq  # slow to import, and every command would pay
+
     p = brentq(lambda p: log_ratio(p) - seen, low, high)
     slope = (log_ratio(p + 1e-3) - log_ratio(p - 1e-3)) / 2e-3
     return Estimate(p, math.hypot(first.mcse / first.mean, second.mcse / second.mean) / slope)

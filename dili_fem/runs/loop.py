@@ -18,6 +18,9 @@ from dili_fem.storage.folder import CHECKPOINT
 from dili_fem.storage.kept import prune
 from dili_fem.storage.records import LedgerRecord, RunRecord
 
+_SHARE = 0.02  # of the time, which checkpoints may take
+_LITERAL_BELOW = 60.0  # seconds: a shorter interval is kept whatever it costs
+
 
 class Run:
     """Whatever decides a draw is in the checkpoint, so a resumed run repeats an unbroken one."""
@@ -28,6 +31,7 @@ class Run:
         self._work, self._phases, self._path = work, phases, folder / CHECKPOINT
         self._signals, self._began = signals, began
         self._saved = time.perf_counter()
+        self._saving = 0.0  # the seconds that the last checkpoint took
         self._begun = 0  # phases
         self._ended = ""
 
@@ -56,7 +60,10 @@ class Run:
         """Agree on whether to write a checkpoint, on whether to stop, and on the pace."""
         now, signals, options = time.perf_counter(), self._signals, self._work.options
         pace, limit = self._work.pace, options.max_seconds
-        due = signals.checkpoint or now - self._saved >= options.checkpoint_seconds
+        interval = options.checkpoint_seconds
+        if interval >= _LITERAL_BELOW:
+            interval = max(interval, self._saving / _SHARE)
+        due = signals.checkpoint or now - self._saved >= interval
         late = limit is not None and now - self._began + pace.seconds >= limit
         signals.checkpoint = False
         flags = np.array([signals.stop, late, due, pace.seconds], dtype=float)
@@ -69,7 +76,7 @@ class Run:
 
     def _save(self) -> None:
         team, ledger, prior = self._work.team, self._work.ledger, self._work.posterior.prior
-        begun = self._phases[: self._begun]
+        begun, began = self._phases[: self._begun], time.perf_counter()
         with ledger.aside("checkpoints"):
             entries, accounts = list[Entry](), ledger.save()
             for phase in begun:
@@ -80,6 +87,7 @@ class Run:
             checkpoint.write(self._path, team, entries)
             on_root(team.world, lambda: prune(self._work.folder))
         self._saved = time.perf_counter()
+        self._saving = self._saved - began
 
     def restore(self) -> None:
         reader, prior = Reader(self._path, self._work.team), self._work.posterior.prior

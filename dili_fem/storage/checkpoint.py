@@ -1,6 +1,7 @@
 """The checkpoint file: named sections of records, with their vectors in canonical order."""
 
 import json
+import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dili_fem.bayes.protocols import Prior
+from dili_fem.errors import RunError
 from dili_fem.parallel.failures import on_root, together
 from dili_fem.parallel.layout import Array, Layout
 from dili_fem.parallel.messages import large
 from dili_fem.parallel.team import Team
+from dili_fem.storage import parts
 from dili_fem.storage.folder import reading_hdf5, replacing_hdf5
 from dili_fem.storage.sections import Piece, places, read_whole, store
 
@@ -40,6 +43,7 @@ class _Writer:
     def __init__(self, path: Path) -> None:
         self._path, self._stack = path, ExitStack()
         self._file: Any = None
+        self._parts = parts.PartWriter(path.parent)
         self._error: Exception | None = None
 
     def put(self, piece: Piece) -> None:
@@ -47,14 +51,24 @@ class _Writer:
             if self._error is None:
                 if self._file is None:
                     self._file = self._stack.enter_context(replacing_hdf5(self._path))
-                store(self._file, piece)
+                shape = piece.shape or np.shape(piece.data)
+                if math.prod(shape) >= parts.LARGE:
+                    self._parts.add(piece.path, piece.data, shape, piece.where)
+                else:
+                    store(self._file, piece)
         except Exception as error:
             self._error = error
 
     def close(self) -> None:
-        with self._stack:
-            if self._error is not None:
-                raise self._error
+        try:
+            with self._stack:
+                if self._error is not None:
+                    raise self._error
+                self._parts.list_in(self._file)
+        except RunError:
+            self._parts.remove_new()
+            raise
+        self._parts.remove_unlisted()
 
 
 def write(path: Path, team: Team, entries: Sequence[Entry]) -> None:
@@ -115,8 +129,10 @@ class Reader:
             with reading_hdf5(self._path) as file:
                 group = file[section]
                 held = [k for k, where in places(kind).items() if where != "all" and k in group]
-                record = read_whole(file, section, kind, skip=("white", "field", "root"))
-                return record, {key: group[key].shape for key in held}
+                record = read_whole(
+                    file, section, kind, ("white", "field", "root"), self._path.parent
+                )
+                return record, {key: parts.shape_of(group[key]) for key in held}
 
         record, shapes = on_root(self._comm, outline)
         for key, shape in shapes.items():
@@ -141,5 +157,5 @@ class Reader:
         with together(self._comm):
             if self._comm.rank == 0:
                 with reading_hdf5(self._path) as file:
-                    return file[path][rows]
+                    return parts.read_rows(self._path.parent, file[path], rows)
         return np.empty(0)

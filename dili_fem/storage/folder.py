@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -21,6 +22,7 @@ from dili_fem.storage.records import Description
 FORMAT = 2
 DESCRIPTION, PROBLEM, CHECKPOINT = "run.json", "problem.h5", "checkpoint.h5"
 SUMMARY, POSTERIOR, FIELDS, FIELD_DATA = "summary.json", "posterior.nc", "fields.xdmf", "fields.h5"
+PARTS = "checkpoint-parts"  # a folder
 REPORT, OVERVIEW = "report.html", "overview.png"
 DERIVED, GIVEN_TRUTH = "derived.h5", "given_truth.h5"
 _FILES = (
@@ -61,6 +63,8 @@ def clear(folder: Path) -> None:
     """Remove a run's files, and no others. The description goes last: it marks the run."""
     for name in reversed(_FILES):
         (folder / name).unlink(missing_ok=True)
+        if name == CHECKPOINT:
+            shutil.rmtree(folder / PARTS, ignore_errors=True)
 
 
 @contextmanager
@@ -123,6 +127,7 @@ def replacing(path: Path) -> Iterator[io.FileIO]:
                     raise file.error
             os.fsync(file.fileno())
         partial.replace(path)
+        _sync_entries(path.parent)
     except OSError as error:
         raise RunError(
             f"{path} could not be written: {error.strerror or error}. What was stored before is "
@@ -131,6 +136,16 @@ def replacing(path: Path) -> Iterator[io.FileIO]:
     finally:
         with suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+def _sync_entries(folder: Path) -> None:
+    """A power cut could otherwise undo a rename. Some file systems cannot sync a folder."""
+    with suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
 
 
 @contextmanager

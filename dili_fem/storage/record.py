@@ -67,7 +67,9 @@ class Record:
         with reading_hdf5(folder / CHECKPOINT) as file:
 
             def read[T](section: str, kind: type[T]) -> T:
-                return read_whole(file, section, kind, skip=("white",))  # only resuming needs those
+                return read_whole(
+                    file, section, kind, ("white",), folder
+                )  # only resuming needs those
 
             self.run, self.ledger = read("run", RunRecord), read("ledger", LedgerRecord)
             sections = (numbered("mode", number) for number in count())

@@ -3,10 +3,13 @@
 import json
 from collections.abc import Collection
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, NamedTuple, get_args, get_type_hints
 
 import h5py
 import numpy as np
+
+from dili_fem.storage.parts import read_rows
 
 _CHUNK = 2**15  # numbers under one checksum
 
@@ -67,13 +70,18 @@ def store_whole(file: h5py.File, name: str, record: Any) -> None:
     store(file, Piece(f"{name}/json", json.dumps(values)))
 
 
-def read_whole[T](file: h5py.File, name: str, kind: type[T], skip: Collection[str] = ()) -> T:
-    """A record in one process. Its arrays that are held in a place in `skip` are left empty."""
+def read_whole[T](
+    file: h5py.File, name: str, kind: type[T], skip: Collection[str] = (), folder: Path = Path()
+) -> T:
+    """A record in one process. Its arrays that are held in a place in `skip` are left empty.
+
+    `folder` is the run's, where a checkpoint has its parts.
+    """
     group, held = file[name], places(kind)
     values = {k: v for k, v in json.loads(group["json"][()]).items() if k in held}
     for key, where in held.items():
         if key in group:
-            values[key] = np.empty(0) if where in skip else group[key][()]
+            values[key] = np.empty(0) if where in skip else read_rows(folder, group[key])
     try:
         return kind(**values)
     except TypeError as error:
