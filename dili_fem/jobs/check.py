@@ -14,7 +14,7 @@ import numpy as np
 from dili_fem.bayes.audit import Audited
 from dili_fem.bayes.misfit import DataMisfit
 from dili_fem.bayes.posterior import Posterior, State
-from dili_fem.bayes.protocols import Prior, offers
+from dili_fem.bayes.protocols import NamesJumps, Prior, offers
 from dili_fem.errors import SolveError
 from dili_fem.jobs.environment import job
 from dili_fem.jobs.models import Model, ModelLike, ranks_for
@@ -58,7 +58,7 @@ def check(
         loaded = Model.of(model, settings)
         posterior = stack.enter_context(closing(Posterior(loaded.build(world))))
         state, stream = probe(posterior), Stream(0, "check")
-        findings = [*_priors(posterior, stream), *_audits(posterior)]
+        findings = [*_priors(posterior, stream), *_audits(posterior), *_jumps(posterior)]
         if isinstance(misfit := posterior.problem.misfit, DataMisfit):
             findings += _jacobian(posterior, misfit, state, stream)
         findings += [_gradient(posterior, state, stream), _hessian(posterior, state, stream)]
@@ -176,6 +176,20 @@ def _audits(posterior: Posterior) -> list[Finding]:
     return findings
 
 
+def _jumps(posterior: Posterior) -> list[Finding]:
+    forward, names = posterior.problem.forward, list(posterior.problem.unknowns)
+    return [
+        Finding(
+            "smoothness",
+            False,
+            1.0,
+            f"The residual has a sharp threshold of {names[number]} (ufl.{operator}), which has no "
+            "usable derivative. Smooth it, as dili.level_set does.",
+        )
+        for number, operator in (forward.jumps() if offers(forward, NamesJumps) else ())
+    ]
+
+
 def _jacobian(
     posterior: Posterior, misfit: DataMisfit, state: State, stream: Stream
 ) -> list[Finding]:
@@ -266,7 +280,7 @@ def _history(posterior: Posterior, state: State, stream: Stream) -> list[Finding
     failures = 0
     for _ in range(_PRIOR_DRAWS):
         try:
-            posterior.evaluate(stream.normal(posterior.layout))
+            posterior.evaluate(*posterior.prior_draw(stream))
         except SolveError:
             failures += 1
     return [

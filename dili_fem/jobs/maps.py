@@ -113,7 +113,9 @@ class Maps:
 
         def values(m: Array) -> list[Array]:
             state = forward.state if offers(forward, Stateful) else None
-            return [np.array(field.function(state, problem.prior.layout.whole(m)), dtype=float)]
+            whole = problem.prior.layout.whole(m)
+            whole = whole[: len(whole) - len(problem.scales.unknowns)]
+            return [np.array(field.function(state, whole), dtype=float)]
 
         first, outline = values(m)[0], outline_of(problem)
         if first.ndim != 1 or not first.size:

@@ -48,7 +48,7 @@ def posterior_draws(posterior: Posterior, kept: KeptDraws | None) -> Source:
 
 def prior_draws(posterior: Posterior, count: int) -> Source:
     def solve(_: int, number: int) -> State:
-        return posterior.evaluate(Stream(0, "prior draw", number).normal(posterior.layout))
+        return posterior.evaluate(*posterior.prior_draw(Stream(0, "prior draw", number)))
 
     return Source("Prior draws", 1, range(count), solve, wild=True)
 

@@ -81,9 +81,12 @@ def simulate(
             raise InputError("This model keeps its data to itself, so none can be simulated.")
         with closing(Posterior(problem)) as posterior:
             state = _state(posterior, truth, seed)
-            found, exact = truth_of(posterior, state), world.bcast(state.predicted)
+            scales, held = problem.scales, problem.scales.of(state.m)
+            levels = [scales.names[number] for number in scales.noise]
+            drawn = list(scales.unknowns.values()) if truth is None else levels
+            found, exact = truth_of(posterior, state, drawn), world.bcast(state.predicted)
         with files.locked(world, folder):
-            trial = _Trial(loaded, world, folder)
+            trial = _Trial(loaded, world, folder, held)
             sheet, values = trial.data(problem, tables, exact, seed if noise else None)
             on_root(
                 world, lambda: _write(folder, sheet.filled(values), replace(found, data=values))
@@ -104,11 +107,11 @@ def _refuse_taken(folder: Path, overwrite: bool) -> None:
 
 
 def _state(posterior: Posterior, truth: Any, seed: int) -> State:
-    v = Stream(seed, "truth").normal(posterior.layout)
+    v, m = posterior.prior_draw(Stream(seed, "truth"))
     if truth is not None:
-        return true_state(posterior, truth, posterior.prior.mean + posterior.to_parameter(v))
+        return true_state(posterior, truth, m)
     try:
-        return posterior.evaluate(v)
+        return posterior.evaluate(v, m)
     except SolveError as error:
         raise InputError(
             f"The model has no solution at this draw of the prior: {error}. Try another --seed."
@@ -118,8 +121,8 @@ def _state(posterior: Posterior, truth: Any, seed: int) -> State:
 class _Trial:
     """Builds the model again on tables of ours, to see what it makes of them."""
 
-    def __init__(self, model: Model, comm: MPI.Comm, folder: Path) -> None:
-        self._model, self._comm = model, comm
+    def __init__(self, model: Model, comm: MPI.Comm, folder: Path, scales: Array) -> None:
+        self._model, self._comm, self._scales = model, comm, scales
         self._path = (folder / f".{DATA}.trial.partial").absolute()
         self.warnings: list[str] = []
 
@@ -127,7 +130,7 @@ class _Trial:
         self, problem: Problem, tables: list[Table], exact: Array, seed: int | None
     ) -> tuple[DataFile, Array]:
         """The table and its values. A noise level that follows the data follows the exact ones."""
-        known, values = outline_of(problem).data, _noisy(problem, exact, seed)
+        known, values = outline_of(problem).data, _noisy(problem, exact, seed, self._scales)
         plain = DataFile.plain(known)
         if "data" not in parameters(self._model.function):
             if parameters(self._model.function):
@@ -142,7 +145,7 @@ class _Trial:
             tried = values if counts else exact
             rebuilt = self._built_on(sheet.filled(tried))
             if _same(outline_of(rebuilt).data, replace(known, values=tried)):
-                return sheet, _noisy(rebuilt, exact, seed)
+                return sheet, _noisy(rebuilt, exact, seed, self._scales)
             reason = "it would get other values or sensors from it"
         except InputError as error:
             reason = str(error).rstrip(".").replace(self._path.name, DATA)
@@ -174,11 +177,12 @@ def _same(one: DataRecord, other: DataRecord) -> bool:
     )
 
 
-def _noisy(problem: Problem, exact: Array, seed: int | None) -> Array:
+def _noisy(problem: Problem, exact: Array, seed: int | None, scales: Array) -> Array:
     """Rounded far below the noise, which takes out the round-off that differs between ranks."""
     assert problem.likelihood is not None
     if seed is None:
         return exact
+    problem.scales.set_noise(problem.likelihood, scales)
     values = np.asarray(problem.likelihood.simulate(exact, np.random.default_rng(seed)), float)
     rounded = np.array([float(f"{value:.9g}") for value in values])
     return np.where(np.abs(rounded - values) <= 1e-3 * np.abs(values - exact), rounded, values)

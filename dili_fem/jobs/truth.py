@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dili_fem.bayes.checks import finite
+from dili_fem.bayes.checks import finite, positive_number
 from dili_fem.bayes.derived import OnFunctionSpace
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.bayes.problem import Problem
@@ -36,8 +36,9 @@ def true_state(posterior: Posterior, given: Any, rest: Array | None = None) -> S
         if len(problem.unknowns) > 1:
             raise InputError(f"The truth must be a dict, with {', '.join(problem.unknowns)}.")
         given = dict.fromkeys(problem.unknowns, given)
-    for name in given.keys() - problem.unknowns.keys():
-        raise unknown_name("name in the truth", name, problem.unknowns)
+    levels = {problem.scales.names[number]: number for number in problem.scales.noise}
+    for name in given.keys() - {*problem.unknowns, *levels}:
+        raise unknown_name("name in the truth", name, [*problem.unknowns, *levels])
     parts, first = [], 0
     for name, prior in problem.unknowns.items():
         last = first + prior.layout.local_size
@@ -48,7 +49,11 @@ def true_state(posterior: Posterior, given: Any, rest: Array | None = None) -> S
         else:
             raise InputError(f"The truth has no value for the unknown {name!r}.")
         first = last
-    return _solved(posterior, np.concatenate(parts))
+    scales = (posterior.prior.mean if rest is None else rest)[first:].copy()  # on rank 0
+    for name, number in levels.items():
+        if name in given:
+            scales[number : number + 1] = positive_number(f"The true {name!r}", given[name])
+    return _solved(posterior, np.concatenate([*parts, scales]))
 
 
 def _owned(name: str, given: Any, prior: Prior) -> Array:
@@ -68,10 +73,12 @@ def _solved(posterior: Posterior, m: Array) -> State:
         raise InputError(f"The model has no solution at the truth: {error}.") from None
 
 
-def truth_of(posterior: Posterior, state: State) -> Truth:
-    """Collective. Only rank 0 has the fields."""
+def truth_of(posterior: Posterior, state: State, scales: Collection[str]) -> Truth:
+    """Collective. Only rank 0 has the fields. Of the unknown scales, only `scales` are true."""
     values = {name: value[None, None] for name, value in posterior.quantities(state).items()}
     quantities = {name: value.item() for name, value in scalars(values).items()}
+    for name in set(posterior.scales.unknowns.values()).difference(scales):
+        del quantities[name]
     return Truth(_fields(posterior.problem, state.m), quantities)
 
 
@@ -88,7 +95,8 @@ def _fields(problem: Problem, m: Array) -> list[Field]:
 def truth_for_run(posterior: Posterior, given: Any) -> Truth:
     """From a simulation's folder, on any mesh of the same domain, or from values."""
     if not isinstance(given, str | os.PathLike):
-        return truth_of(posterior, true_state(posterior, given))
+        named = given if isinstance(given, Mapping) else ()
+        return truth_of(posterior, true_state(posterior, given), named)
     problem, path = posterior.problem, Path(given) / TRUTH
 
     def read() -> Truth:
@@ -120,6 +128,7 @@ def truth_for_run(posterior: Posterior, given: Any) -> Truth:
     if MPI.COMM_WORLD.rank == 0:
         for text in doubts(stored, outline.data.values):
             warnings.warn(text, InputWarning, stacklevel=1)
+    parts.append(problem.prior.mean[sum(map(len, parts)) :])  # the unknown scales
     return replace(stored, fields=_fields(problem, np.concatenate(parts)))
 
 
