@@ -176,11 +176,11 @@ class Result(StoredFields):
         """Write the files that follow from the checkpoint, the cheapest first."""
 
         def write() -> None:
-            from dili_fem.storage.netcdf import write_posterior
-
             record = self.record
             write_json(self.folder / SUMMARY, self.summary)
             if record.count:
+                from dili_fem.storage.netcdf import write_posterior  # xarray is slow to import
+
                 write_posterior(record)
             if record.mode and record.fields:
                 write_fields(self.folder, self._unknown_fields, self._derived_fields)
