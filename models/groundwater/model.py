@@ -77,6 +77,7 @@ def build(
             "outflow": lambda u, m: -residual(u, m, outlet),
             "mean_log_conductivity": lambda u, m: m / Constant(domain.mesh, volume) * dx,
         },
+        fields={"conductivity": lambda u, m: exp(m), "head": lambda u, m: u},  # mapped at the end
     )
 
 
