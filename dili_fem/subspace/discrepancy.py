@@ -86,26 +86,37 @@ def discriminants(gaussians: Sequence[Gaussian]) -> tuple[Array, Array]:
 def _range(
     fine: Posterior, coarse: Posterior, plain: Link, above: State, below: State, most: int
 ) -> tuple[Array, Array]:
-    """`Y` and `Z` with `D ≈ Yᵀ Z D`, from `D` at random vectors; `W Yᵀ` has orthonormal columns."""
-    likelihood, stream = fine.problem.likelihood, Stream(0, "discrepancy")
+    """`Y` and `Z` with `D ≈ Yᵀ Z D`, where `W Yᵀ` has orthonormal columns.
+
+    `Y` spans all the data, or if there are more than `most`, `D`'s values at random vectors.
+    """
+    likelihood, comm, count = fine.problem.likelihood, fine.layout.comm, len(above.predicted)
     assert likelihood
-    changes, white = list[Array](), list[Array]()
-    axes = np.empty((0, len(above.predicted)))
-    while len(changes) < most and len(axes) < len(above.predicted):
-        for _ in range(_BATCH):
-            v = stream.normal(fine.layout)
-            changes.append(fine.jacobian(above, v) - coarse.jacobian(below, plain.down(v)))
-            white.append(likelihood.fisher_root(above.predicted, changes[-1]))
-        new = np.array(white[-_BATCH:])
-        left = ((new - new @ axes.T @ axes) ** 2).sum() / _BATCH
+
+    def factored(changes: Array, floor: float) -> tuple[Array, Array]:
+        white = [likelihood.fisher_root(above.predicted, change) for change in changes]
         # Unlike processors could disagree on a sign.
-        mixes, sizes, axes = fine.layout.comm.bcast(np.linalg.svd(white, full_matrices=False))
-        kept = sizes**2 > 1e-2 * _LEFT_BY_ONE * len(white)
-        mixes, axes = mixes[:, kept] / sizes[kept], axes[kept]
-        if fine.layout.comm.bcast(left < _LEFT):
-            break
+        mixes, sizes, axes = comm.bcast(np.linalg.svd(white, full_matrices=False))
+        kept = sizes**2 > floor
+        return (mixes[:, kept] / sizes[kept]).T @ changes, axes[kept]
+
+    if count <= most:
+        noise = [
+            1 / np.linalg.norm(likelihood.fisher_root(above.predicted, x)) for x in np.eye(count)
+        ]
+        shapes, axes = factored(np.diag(np.nan_to_num(noise, posinf=0.0)), 1e-20)
+    else:
+        stream, changes, axes = Stream(0, "discrepancy"), list[Array](), np.empty((0, count))
+        left = np.inf
+        while len(changes) < most and left > _LEFT:
+            for _ in range(_BATCH):
+                v = stream.normal(fine.layout)
+                changes.append(fine.jacobian(above, v) - coarse.jacobian(below, plain.down(v)))
+            new = np.array([likelihood.fisher_root(above.predicted, x) for x in changes[-_BATCH:]])
+            left = comm.bcast(((new - new @ axes.T @ axes) ** 2).sum() / _BATCH)
+            shapes, axes = factored(np.array(changes), 1e-2 * _LEFT_BY_ONE * len(changes))
     weights = [likelihood.fisher_root(above.predicted, axis, transpose=True) for axis in axes]
-    return mixes.T @ changes, np.reshape(weights, axes.shape)
+    return shapes, np.reshape(weights, axes.shape)
 
 
 def _canonical(layout: Layout, rows: Array) -> Array:

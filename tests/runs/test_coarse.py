@@ -12,6 +12,7 @@ from toys import Linear, bent, z_scores
 import dili_fem as dili
 from dili_fem.samplers import delayed
 from dili_fem.storage import checkpoint
+from dili_fem.subspace import discrepancy
 from support import SEED, dili_command, read_summary
 
 QUIET = {"seed": SEED, "progress": False}
@@ -57,6 +58,14 @@ def test_a_linear_posterior_is_exact(coarse, options):
 def test_without_the_fine_acceptance_it_is_not(monkeypatch):
     monkeypatch.setattr(delayed, "_excess", lambda states: 0.0)
     assert largest_error(WRONG, draws=400)[0] > 6
+
+
+@pytest.mark.parametrize("most", [3, 300], ids=["by random directions", "by the data"])
+def test_a_linear_model_is_corrected_whole(most, monkeypatch):
+    monkeypatch.setattr(discrepancy, "_MOST_TERMS", most)
+    summary = dili.sample(paths.linear, coarse={"steps": 4}, starts=0, **SHORT).summary
+    assert summary["levels"][0]["misfit_error"] < 0.02
+    assert (summary["calls"]["warmup"]["linearised"] > 0) == (most == 3)
 
 
 def test_counts_near_zero_keep_their_posterior():
