@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from dili_fem.bayes.checks import finite
+from dili_fem.bayes.unknown import Unknown
 from dili_fem.errors import InputError
 
 
@@ -68,6 +69,8 @@ def _field(function: str, m: Any) -> Expr:
 
 
 def _value(name: str, given: Any) -> Expr | float:
+    if isinstance(given, Unknown):
+        raise InputError(f"{name} is part of the model. To infer it, give it a ScalarPrior.")
     return given if isinstance(given, Expr) else finite(name, given, 1).item()
 
 

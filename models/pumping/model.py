@@ -1,7 +1,7 @@
 """Hydraulic tomography: a ln T field and a scalar ln S from transient pumping tests."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
@@ -37,6 +37,7 @@ def build(
     length: float = 25.0,  # its correlation length, in m
     ln_s_mean: float = -3.0,  # the prior of ln S
     ln_s_sd: float = 1.0,
+    scales: Literal["known", "unknown"] = "known",  # the noise, and the prior of ln T
     spokes: int = 16,  # nodes on each ring around a well
     split: int = 1,  # cuts each time step into this many
     rate: float | None = None,  # in m³/s: in place of every test's own, for predictions
@@ -57,7 +58,16 @@ def build(
     reach = 4 * radius + 15 * np.sqrt(np.exp(ln_t_mean - ln_s_mean) * times.max())
     mesh = well_mesh(comm, places, reach, spokes)
     V = functionspace(mesh, ("P", 1))
-    ln_t_prior = dili.MaternPrior(V, sd=ln_t_sd, length=length, mean=ln_t_mean)
+
+    def scale(guess: float, name: str) -> Any:
+        """If it is unknown, then probably within a factor of 5 of the setting."""
+        return dili.Unknown(guess / 5, guess * 5, name) if scales == "unknown" and guess else guess
+
+    mean: Any = dili.Unknown(ln_t_mean - 2, ln_t_mean + 2) if scales == "unknown" else ln_t_mean
+    sd = scale(noise, "noise_sd") + scale(relative_noise, "relative_noise") * np.abs(drawdowns)
+    ln_t_prior = dili.MaternPrior(
+        V, scale(ln_t_sd, "ln_T_sd"), scale(length, "ln_T_length"), mean=mean
+    )
     ln_s_prior = dili.ScalarPrior(mesh, mean=ln_s_mean, sd=ln_s_sd)
 
     def residual(s: Any, m: Any, p: Any, old: Any, dt: Any, t: Any) -> Form:
@@ -89,7 +99,7 @@ def build(
     return dili.Problem(
         prior={"ln_T": ln_t_prior, "ln_S": ln_s_prior},
         forward=forward,
-        likelihood=dili.GaussianNoise(drawdowns, sd=noise + relative_noise * np.abs(drawdowns)),
+        likelihood=dili.GaussianNoise(drawdowns, sd=sd),
         quantities={
             "mean_ln_T": lambda s, m: m[0] * site * dx,
             "variance_ln_T": dili.Quantity(

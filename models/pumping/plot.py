@@ -17,7 +17,9 @@ def residuals(result: dili.Result, field: str = "mean") -> np.ndarray:
     """At the posterior mean or the MAP point, for every cross-well row, fitted or not."""
     summary = result.summary
     files = {name: Path(summary["settings"][name]) for name in ("wells", "data")}
-    problem = build(MPI.COMM_SELF, **summary["settings"] | files | {"per_series": 0})
+    problem = build(
+        MPI.COMM_SELF, **summary["settings"] | files | {"per_series": 0, "scales": "known"}
+    )
     if field == "map":
         ln_s = summary["map"]["quantities"]["ln_S"]
     else:

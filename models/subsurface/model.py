@@ -1,7 +1,7 @@
 """hIPPYlib's tutorial problem: a log-permeability field from 300 pressures."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
@@ -15,10 +15,16 @@ import dili_fem as dili
 HERE = Path(__file__).parent
 
 
-def build(comm: MPI.Comm, n: int = 32, data: Path = HERE / "observations.csv") -> dili.Problem:
+def build(
+    comm: MPI.Comm,
+    n: int = 32,
+    data: Path = HERE / "observations.csv",
+    noise: Literal["known", "unknown"] = "known",  # the data's sd, or one level to infer
+) -> dili.Problem:
     if n < 2:
         raise dili.InputError(f"n must be at least 2, not {n}.")
     pressures = dili.read_observations(data, sd=0.005)
+    sd = pressures.sd if noise == "known" else dili.Unknown(0.001, 0.1)
     square = dili.Domain.from_mesh(create_unit_square(comm, n, n))
     V, M = functionspace(square.mesh, ("P", 2)), functionspace(square.mesh, ("P", 1))
     bcs = [square.dirichlet(V, "bottom", 0.0), square.dirichlet(V, "top", 1.0)]
@@ -34,6 +40,6 @@ def build(comm: MPI.Comm, n: int = 32, data: Path = HERE / "observations.csv") -
         forward=dili.SteadyPDE(
             V, M, residual, bcs=bcs, observe=dili.PointSensors(pressures.points)
         ),
-        likelihood=dili.GaussianNoise(pressures.values, sd=pressures.sd),
+        likelihood=dili.GaussianNoise(pressures.values, sd=sd),
         quantities={"log_flux": dili.Quantity(flux, transform=np.log)},
     )
