@@ -5,13 +5,14 @@ import platform
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import coarse, keeping, peer, sections
+from benchmarks import coarse, keeping, peer, scales, sections
 
 SECTIONS = {
     "peer": peer.compare,
     "steps": sections.steps,
     "groups": sections.groups,
     "keeping": keeping.keeping,
+    "scales": scales.scales,
     "search": coarse.search,
     "coarse": coarse.coarse,
     "coupled": coarse.coupled,

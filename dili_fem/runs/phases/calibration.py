@@ -37,8 +37,9 @@ class Calibration:
     def __init__(self, work: Work, ladder: Ladder, below: Settling) -> None:
         self._work, self._ladder, self._below = work, ladder, below
         self._trials = max(_LEAST_TRIALS, math.ceil(_SOLVES / work.options.chains))
+        # Two trajectories are antithetic for a Gaussian, whereas three come part of the way back.
         usual = (
-            3 if work.options.sampler == "li-hmc" else SAMPLERS[work.options.sampler].warmup // 40
+            2 if work.options.sampler == "li-hmc" else SAMPLERS[work.options.sampler].warmup // 40
         )
         self._record = CalibrationRecord(0, [usual], [])
         self._seen: dict[int, TrialsRecord] = {}
