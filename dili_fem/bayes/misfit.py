@@ -1,8 +1,9 @@
 """The misfit of a forward map's predictions under a likelihood."""
 
 import numpy as np
+import scipy.sparse
 
-from dili_fem.bayes.protocols import Distributed, Forward, Likelihood, offers
+from dili_fem.bayes.protocols import Combines, Distributed, Forward, Likelihood, offers
 from dili_fem.errors import InputError, SolveError
 from dili_fem.parallel.layout import Array, Layout
 
@@ -20,6 +21,7 @@ class DataMisfit:
         self.forward, self._likelihood, self._layout = forward, likelihood, layout
         self._distributed = offers(forward, Distributed) and forward.distributed
         self.predicted: Array = np.zeros(len(likelihood.values))
+        self.combination = _fewer_readings(forward)
 
     def value(self, m: Array) -> float:
         return self._likelihood.misfit(self.predict(m))
@@ -41,7 +43,14 @@ class DataMisfit:
         return self._checked("jacobian", self.forward.jacobian(self.as_seen(dm)))
 
     def adjoint(self, weights: Array) -> Array:
-        result = np.array(self.forward.adjoint(weights), dtype=float)
+        return self._gradient_from(self.forward.adjoint(weights))
+
+    def adjoint_of_readings(self, weights: Array) -> Array:
+        assert offers(self.forward, Combines)
+        return self._gradient_from(self.forward.adjoint_of_readings(weights))
+
+    def _gradient_from(self, adjoint: Array) -> Array:
+        result = np.array(adjoint, dtype=float)
         size = self._layout.local_size if self._distributed else self._layout.size
         if result.shape != (size,):
             raise InputError(
@@ -64,3 +73,15 @@ class DataMisfit:
                 f"but the likelihood has {len(self._likelihood.values)} data."
             )
         return result
+
+
+def _fewer_readings(forward: Forward) -> scipy.sparse.csr_array | None:
+    """The matrix that makes the data from readings, if those are a shorter way to the Jacobian.
+
+    A subclass or a wrapper with an `adjoint` of its own may do more than combine them.
+    """
+    own = next((vars(kind) for kind in type(forward).__mro__ if "adjoint" in vars(kind)), {})
+    if "adjoint_of_readings" not in own or not offers(forward, Combines):
+        return None
+    matrix = forward.combination
+    return matrix if matrix is not None and matrix.shape[1] < matrix.shape[0] else None

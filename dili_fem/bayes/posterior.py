@@ -75,6 +75,13 @@ class Posterior:
         """How many data there are, if the rows of their Jacobian are within reach."""
         return len(self._misfit.predicted) if isinstance(self._misfit, DataMisfit) else None
 
+    @property
+    def root_size(self) -> int | None:
+        """The rows of `hessian_root`, each of which takes an adjoint solve."""
+        if isinstance(self._misfit, DataMisfit) and self._misfit.combination is not None:
+            return int(self._misfit.combination.shape[1])
+        return self.data_count
+
     def evaluate(self, v: Array, m: Array | None = None) -> State:
         """The state at `v`. Raises SolveError, on all ranks, where the model has no solution."""
         if m is None:
@@ -171,24 +178,31 @@ class Posterior:
         self.linearise(state)
         return self._call("linearised", self._misfit.jacobian, self.to_parameter(dv, state))
 
-    def jacobian_rows(self, state: State) -> Array:
-        """`W J L`, by one adjoint solve a datum."""
-        assert self.problem.likelihood
+    def hessian_root(self, state: State) -> Array:
+        """Rows `F` with `Fᵀ F = Lᵀ H L`: `W J L`, or one for each reading if those are fewer."""
+        likelihood, predicted = self.problem.likelihood, state.predicted
+        assert likelihood and isinstance(self._misfit, DataMisfit)
         self.use_noise_of(state.m)
-        root, units = self.problem.likelihood.fisher_root, np.eye(len(state.predicted))
-        return self.adjoint_rows(
-            state, np.array([root(state.predicted, x, transpose=True) for x in units])
-        )
+        root, combination = likelihood.fisher_root, self._misfit.combination
+        if combination is None:
+            weights = [root(predicted, x, transpose=True) for x in np.eye(len(predicted))]
+            return self.adjoint_rows(state, np.array(weights))
+        columns = np.array([root(predicted, x) for x in combination.T.toarray()])
+        triangle = self.layout.comm.bcast(np.linalg.qr(columns.T, mode="r"))
+        return triangle @ self._rows(state, self._misfit.adjoint_of_readings, np.eye(len(columns)))
 
     def adjoint_rows(self, state: State, weights: Array) -> Array:
         """`weights J L`, by one adjoint solve a row."""
         assert isinstance(self._misfit, DataMisfit)
+        return self._rows(state, self._misfit.adjoint, weights)
+
+    def _rows(self, state: State, adjoint: Callable[[Array], Array], weights: Array) -> Array:
         self.linearise(state)
         rows, forward = np.empty((len(weights), self.layout.local_size)), self.problem.forward
         batched = offers(forward, BatchesAdjoints) and len(rows) >= _MANY_ROWS
         with forward.many_adjoints() if batched else nullcontext():
-            for row, of_data in zip(rows, weights, strict=True):
-                row[:] = self.to_white(self._call("adjoint", self._misfit.adjoint, of_data), state)
+            for row, of_row in zip(rows, weights, strict=True):
+                row[:] = self.to_white(self._call("adjoint", adjoint, of_row), state)
         return rows
 
     def quantities(self, state: State) -> dict[str, Array]:

@@ -172,6 +172,15 @@ class BatchesAdjoints(Protocol):
         """A block within which the parameter does not change."""
 
 
+class Combines(Protocol):
+    """A forward map whose data may be linear combinations of readings, and more than those."""
+
+    combination: scipy.sparse.csr_array | None  # a row for each datum
+
+    def adjoint_of_readings(self, weights: Array) -> Array:
+        """As `adjoint`, with a weight for each reading."""
+
+
 def offers[T](candidate: object, protocol: Callable[..., T]) -> TypeGuard[T]:
     """As `isinstance`, but also for a wrapper that hands attributes on through `__getattr__`."""
     return all(hasattr(candidate, name) for name in _members(protocol))

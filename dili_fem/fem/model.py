@@ -64,7 +64,7 @@ class StagedModel:
         self._runs = self._schedule.runs
         self._readings = readings = Readings(self._symbols, experiments, times, combine)
         self.sensor_points, self.sensor_times = readings.points, readings.times
-        self.sensor_labels = readings.labels
+        self.sensor_labels, self.combination = readings.labels, readings.matrix
         self._prepared = self._solved = False
 
     def _accepted(self, read: Callable[..., Array], *arguments: Any) -> tuple[Array, bool]:
@@ -170,7 +170,10 @@ class StagedModel:
     def adjoint(self, weights: Array) -> Array:
         weights, changed = self._accepted(self._readings.weights, weights)
         self._require_solution("adjoint", changed)
-        weights, gradient = self._readings.transposed(weights), self._unknowns.zeros()
+        return self.adjoint_of_readings(self._readings.transposed(weights))
+
+    def adjoint_of_readings(self, weights: Array) -> Array:
+        gradient = self._unknowns.zeros()
         loads: dict[int, Array] = {}  # of the experiments in which something weighed was measured
         with self._schedule.tuning():
             for block in self._schedule.blocks[::-1]:

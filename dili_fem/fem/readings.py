@@ -65,7 +65,7 @@ class Readings:
         ]
         self.points = np.concatenate(places)
         self.times = None if times is None else np.hstack([np.asarray(o.times) for o in observers])
-        self._matrix = self._transpose = None
+        self.matrix = self._transpose = None
         if combine is not None:
             self._combine(symbols.comm, combine)
 
@@ -93,7 +93,7 @@ class Readings:
         sizes = finite("`combine`", abs(matrix).sum(axis=1))
         if not sizes.all():
             raise InputError(f"Row {sizes.argmin()} of `combine` is all zeros.")
-        self._matrix, self._transpose, self.size = matrix, matrix.T, len(sizes)
+        self.matrix, self._transpose, self.size = matrix, matrix.T, len(sizes)
         self.points = abs(matrix) @ self.points / sizes[:, None]
         self.times = None if self.times is None else abs(matrix) @ self.times / sizes
         self.labels = [f"row {row} of `combine`" for row in range(self.size)]
@@ -104,7 +104,7 @@ class Readings:
         return numbers("`weights`", given, self.size, f"the model predicts {self.size} data")
 
     def data(self, readings: Array) -> Array:
-        return readings if self._matrix is None else self._matrix @ readings
+        return readings if self.matrix is None else self.matrix @ readings
 
     def transposed(self, weights: Array) -> Array:
         return weights if self._transpose is None else self._transpose @ weights

@@ -30,7 +30,7 @@ def eigensolver(posterior: Posterior, most: int, expected: int, slepc: bool = Fa
     A Krylov method takes some three solves for each pair that it finds, and the Jacobian one for
     each datum. `expected` is a guess of the rank.
     """
-    data, wanted = posterior.data_count, min(expected, posterior.layout.size)
+    data, wanted = posterior.root_size, min(expected, posterior.layout.size)
     few = data is not None and data <= min(max(_FEW_DATA, 3 * wanted), 2 * most)
     return "jacobian" if few and not slepc else "slepc"
 
@@ -46,9 +46,9 @@ def local_lis(
     """The eigenpairs of `Lᵀ H L` above `threshold`, `most` of them at the most."""
     layout = posterior.layout
     if eigensolver(posterior, most, expected, slepc) == "jacobian":
-        values, basis = principal_axes(layout, posterior.jacobian_rows(state), threshold, most)
+        values, basis = principal_axes(layout, posterior.hessian_root(state), threshold, most)
         return Spectrum(values[:most], basis)
-    most = min(most, posterior.data_count or most)
+    most = min(most, posterior.root_size or most)
     return leading_pairs(layout, lambda dv: posterior.hessian(state, dv), threshold, most, expected)
 
 

@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from dolfinx.fem import functionspace
+from dolfinx.mesh import create_unit_interval
 from toys import Linear, LinearGaussian, bent
+from ufl import dx, exp, grad, inner
 
 import dili_fem as dili
 from dili_fem.bayes.posterior import Posterior
@@ -142,3 +145,32 @@ def test_slepc_can_be_forced_and_agrees_with_the_jacobian(comm):
     assert usual["calls"]["warmup"]["linearised"] < forced["calls"]["warmup"]["linearised"]
     for part in ("map", "lis"):
         assert forced[part]["eigenvalues"] == pytest.approx(usual[part]["eigenvalues"], rel=1e-6)
+
+
+@pytest.mark.ranks(1, 2)
+def test_many_data_from_few_readings_take_an_adjoint_a_reading(comm):
+    line = dili.Domain.from_mesh(create_unit_interval(comm, 12))
+    V, combine = functionspace(line.mesh, ("P", 1)), np.cos(np.arange(27.0).reshape(9, 3) ** 2)
+
+    class Doubled(dili.SteadyPDE):
+        def adjoint(self, weights):
+            return 2 * super().adjoint(weights)
+
+    for kind, adjoints, factor in ((dili.SteadyPDE, 3, 1), (Doubled, 9, 2)):
+        forward = kind(
+            V,
+            V,
+            lambda u, m, p: (exp(m) * inner(grad(u), grad(p)) - p) * dx(degree=2),
+            bcs=[line.dirichlet(V, "boundary", 0.0)],
+            observe=dili.PointSensors([0.2, 0.5, 0.7]),
+            combine=combine,
+        )
+        noise = dili.GaussianNoise(np.zeros(9), np.linspace(0.01, 0.03, 9))
+        posterior = Posterior(dili.Problem(dili.MaternPrior(V, 1.0, 0.3, 1.5), forward, noise))
+        layout = posterior.layout
+        state = posterior.evaluate(np.zeros(layout.local_size))
+        spectrum = local_lis(posterior, state, 1e-6, 100)
+        assert posterior.calls["adjoint"] == adjoints
+        columns = [posterior.hessian(state, unit[layout.indices]) for unit in np.eye(layout.size)]
+        expected = factor * np.array([layout.whole(column) for column in columns])
+        assert dense(layout, *spectrum) == pytest.approx(expected, abs=1e-6)
