@@ -15,6 +15,7 @@ from dili_fem.storage.record import Record
 from dili_fem.storage.records import LOG_WEIGHT
 
 _HEAVY = 0.7  # Pareto k
+_CLEAR = 2.5  # standard errors
 _EVEN = 0.3  # a deviation of Δ below which no weight can stand out, whatever the tail's shape
 _WIDE = 1.2  # one above which a run's draws hold too little of the weights' variance to judge it
 
@@ -32,7 +33,11 @@ def difference(record: Record, draws: int | None = None) -> dict[str, Any]:
     weights = np.where(solved, np.exp(excess - excess[solved].max(initial=-np.inf)), 0.0)
     weights /= weights.mean()
     spread, shape = float(excess[solved].std()), _pareto_k(weights)
-    reliable = solved.all() and (spread < _EVEN or (spread < _WIDE and shape < _HEAVY))
+    divergence, influence = _divergence(restricted[LOG_WEIGHT], excess)
+    # A divergence is never negative. It seems so where the draws miss the heaviest weights.
+    missed = bool(divergence < -_CLEAR * statistics(influence)["mcse"])
+    even = spread < _EVEN or (spread < _WIDE and shape < _HEAVY)
+    reliable = solved.all() and even and not missed
 
     def estimate(mean: float, influence: Array) -> dict[str, float]:
         if not reliable:
@@ -45,18 +50,29 @@ def difference(record: Record, draws: int | None = None) -> dict[str, Any]:
         above, below = fine[name] - centre, coarse[name] - centre
         mean = float((weights * below).mean())
         quantities[name] = estimate(-mean, above - weights * (below - mean))
-    # KL(finer ‖ coarser) is the log of the evidences' ratio, less the mean of the plain Δ. Where
-    # the two are close, the plain weights give that ratio with the errors that cancel.
-    plain = restricted[LOG_WEIGHT]
-    logs = plain if plain.std() < _EVEN else excess
-    ratios = np.exp(logs - logs.mean())
-    divergence = np.log(ratios.mean()) + logs.mean() - plain.mean()
     return {
         "reliable": bool(reliable),
-        "weights": {"log_sd": spread, "pareto_k": shape, "failed": int((~solved).sum())},
-        "divergence": estimate(float(divergence), ratios / ratios.mean() - plain),
+        "weights": {
+            "log_sd": spread,
+            "pareto_k": shape,
+            "failed": int((~solved).sum()),
+            "missed": missed,
+        },
+        "divergence": estimate(divergence, influence),
         "quantities": quantities,
     }
+
+
+def _divergence(plain: Array, excess: Array) -> tuple[float, Array]:
+    """KL(finer ‖ coarser), and each draw's influence on it.
+
+    It is the log of the evidences' ratio, less the mean of the plain Δ. Where the two are close,
+    the plain weights give that ratio with the errors that cancel.
+    """
+    logs = plain if plain.std() < _EVEN else excess
+    ratios = np.exp(logs - logs.max())
+    divergence = np.log(ratios.mean()) + logs.max() - plain.mean()
+    return float(divergence), ratios / ratios.mean() - plain
 
 
 def _pareto_k(weights: Array) -> float:

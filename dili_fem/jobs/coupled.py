@@ -177,6 +177,8 @@ def study_warnings(
     for step in (step for step in steps if not step["reliable"]):
         weights = step["weights"]
         cause = f"the weights are unreliable (their log has a deviation of {weights['log_sd']:.2g})"
+        if weights["missed"]:
+            cause = "the weights are unreliable (the draws have missed the heaviest)"
         if weights["failed"]:
             cause = f"the coarser model failed at {weights['failed']} draws"
         warnings.append(

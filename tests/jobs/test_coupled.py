@@ -1,6 +1,7 @@
 """The coupled study, against a linear problem's exact differences."""
 
 import json
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -9,6 +10,8 @@ import paths
 import pytest
 
 import dili_fem as dili
+from dili_fem.diagnostics import differences
+from dili_fem.storage.records import LOG_WEIGHT
 from support import SEED, dili_command
 
 SHORT = {"warmup": 20, "chains": 2, "starts": 0, "coupled": True, "progress": False}
@@ -65,9 +68,24 @@ def test_the_differences_are_the_exact_ones(tmp_path, no_pictures):
         run(tmp_path, [16, 64])
 
 
-def test_unreliable_weights_give_no_number(tmp_path):
-    dili.study(paths.linear, {"warp": [-9.0, 0.0]}, out=tmp_path, draws=40, seed=SEED, **SHORT)
-    study = json.loads((tmp_path / "study.json").read_text())
+@pytest.mark.parametrize(
+    ("shift", "drift", "reliable"), [(0.2, 0, True), (3.0, 0, False), (0.2, 4, False)]
+)
+def test_weights_that_are_uneven_or_impossible_are_unreliable(shift, drift, reliable):
+    """The coarser posterior is N(shift, 1). `drift` puts the plain weights at odds with that."""
+    x = np.random.default_rng(SEED).standard_normal((2, 500))
+    logs = shift * x - shift**2 / 2
+    pairs = {LOG_WEIGHT: np.dstack([logs + drift * (1 + x / 4), logs]), "x": np.dstack([x, x])}
+    step = differences.difference(SimpleNamespace(quantities={"x": x}, pairs=pairs))
+    change = step["quantities"]["x"]
+    assert step["reliable"] == reliable == np.isfinite(change["mean"])
+    assert not abs(change["mean"] + shift) > 4 * change["mcse"]
+
+
+def test_unreliable_weights_give_no_number(tmp_path, monkeypatch):
+    monkeypatch.setattr(differences, "_EVEN", 0.0)
+    monkeypatch.setattr(differences, "_WIDE", 0.0)
+    study = run(tmp_path, [16, 32], draws=20)
     assert study["differences"][0]["quantities"]["end"] == {"mean": None, "mcse": None}
     assert study["fine_enough"] is None
     assert "the weights are unreliable" in (tmp_path / "report.html").read_text()
