@@ -15,7 +15,6 @@ SECTIONS = {
     "scales": scales.scales,
     "search": coarse.search,
     "coarse": coarse.coarse,
-    "coupled": coarse.coupled,
     "million": coarse.million,
     "calls": sections.calls,
     "peaks": sections.peaks,
@@ -26,7 +25,9 @@ SECTIONS = {
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)} (all)")
-chosen = parser.parse_args().sections or list(SECTIONS)
+parser.add_argument("--keep", action="store_true", help="keep the runs' folders")
+arguments = parser.parse_args()
+chosen = arguments.sections or list(SECTIONS)
 if unknown := set(chosen) - SECTIONS.keys():
     parser.error(f"no section {unknown.pop()!r}")
 processor = [
@@ -35,6 +36,8 @@ processor = [
 print(f"{len(processor)} cores, {processor[0].split(': ')[1] if processor else platform.machine()}")
 for name in chosen:
     print(f"\n{name}: {SECTIONS[name].__doc__}", flush=True)
-    with TemporaryDirectory(prefix="dili-benchmark-") as scratch:
+    with TemporaryDirectory(prefix="dili-benchmark-", delete=not arguments.keep) as scratch:
+        if arguments.keep:
+            print(f"  in {scratch}")
         for line in SECTIONS[name](Path(scratch)):
             print(f"  {line}", flush=True)

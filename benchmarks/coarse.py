@@ -11,13 +11,15 @@ from typing import Any
 
 from benchmarks.launching import dili, measure, run, verdict
 
+_QUANTITY = "mean_log_kappa"
+
 
 def _timed(*arguments: Any, out: Path, ranks: int = 1) -> tuple[dict[str, Any], float]:
     began = time.perf_counter()
     return dili(*arguments, out=out, ranks=ranks), time.perf_counter() - began
 
 
-def _calls_a_sample(summary: dict[str, Any], name: str) -> Iterator[str]:
+def calls_a_sample(summary: dict[str, Any], name: str) -> Iterator[str]:
     calls, levels = sum(summary["calls"]["sampling"].values()), summary["levels"]
     meshes = " through ".join(str(row["settings"]["n"]) for row in levels[::-1])
     yield (
@@ -32,24 +34,37 @@ def _calls_a_sample(summary: dict[str, Any], name: str) -> Iterator[str]:
 
 
 def coarse(scratch: Path) -> Iterator[str]:
-    """from launch to an ESS of 400, `elliptic` at n = 320: each side has a core, both at once"""
-    job = ("run", "elliptic", "--set", "n=320", "--ess", 400, "--ess-of", "mean_log_kappa")
+    """`elliptic` at n = 320 alone on one core; through n = 40, and in a study, on the other"""
+    job = ("run", "elliptic", "--ess", 400, "--ess-of", _QUANTITY)
     with ThreadPoolExecutor() as pool:
-        alone = pool.submit(_timed, *job, out=scratch / "alone")
-        summary, seconds = _timed(*job, "--coarse", "n=40", out=scratch / "through")
-        # The other core stays busy, so that the longer job does not have the machine to itself.
-        other = dili(
-            "run", "subsurface", "--set", "n=128", "--coarse", "n=32", out=scratch / "other"
-        )
-    yield from _calls_a_sample(summary, "mean_log_kappa")
-    yield from _calls_a_sample(other, "log_flux")
+        alone = pool.submit(_timed, *job, "--set", "n=320", out=scratch / "alone")
+        summary, seconds = _timed(*job, "--set", "n=320", "--coarse", "n=40", out=scratch / "two")
+        yield from calls_a_sample(summary, _QUANTITY)
+        change, studying = _last_difference(scratch / "study")
+        before = dili(*job, "--set", "n=160", out=scratch / "before")
     plain, longer = alone.result()
     calls = [
         sum(sum(run["calls"][phase].values()) for phase in ("warmup", "sampling"))
         for run in (plain, summary)
     ]
-    what = f"{longer:.0f} s and {calls[0]} fine calls, over {seconds:.0f} s and {calls[1]}"
-    yield verdict(what, longer / seconds, least=4)
+    what = f"to an ESS of 400, {longer:.0f} s and {calls[0]} fine calls, over {seconds:.0f} s"
+    yield verdict(f"{what} and {calls[1]}", longer / seconds, least=4)
+
+    # Two separate runs share the study's time in the best way, and their warm-up is free.
+    error = sum(
+        run["quantities"][_QUANTITY]["mcse"] * math.sqrt(run["seconds"]["sampling"] / studying)
+        for run in (before, plain)
+    )
+    yield "the coupled study's last difference: {mean:.2g} ± {mcse:.2g}".format(**change)
+    what = f"the error of separate runs in its {studying:.0f} s, {error:.2g}, over that"
+    yield verdict(what, error / change["mcse"], least=5)
+
+
+def _last_difference(out: Path) -> tuple[dict[str, float], float]:
+    began, command = time.perf_counter(), (sys.executable, "-m", "dili_fem", "study", "elliptic")
+    run(*command, "--over", "n=40,80,160,320", "--coupled", "--out", out)
+    step = json.loads((out / "study.json").read_text())["differences"][-1]
+    return step["quantities"][_QUANTITY], time.perf_counter() - began
 
 
 def million(scratch: Path) -> Iterator[str]:
@@ -58,29 +73,6 @@ def million(scratch: Path) -> Iterator[str]:
     yield "{seconds:.0f} s, converged: {converged}; a call takes {call:.2f} s".format(**found)
     yield verdict("the time, in calls on that mesh", found["seconds"] / found["call"], most=2000)
     yield verdict("GB in total", sum(found["peaks"]) / 1e9, most=16)
-
-
-def coupled(scratch: Path) -> Iterator[str]:
-    """the last difference's error, `elliptic` at n = 40 to 320: separate runs over coupled"""
-
-    def study(name: str, *flags: Any) -> tuple[dict[str, Any], float]:
-        began, command = (
-            time.perf_counter(),
-            (sys.executable, "-m", "dili_fem", "study", "elliptic"),
-        )
-        run(*command, "--over", "n=40,80,160,320", *flags, "--out", scratch / name)
-        return json.loads((scratch / name / "study.json").read_text()), time.perf_counter() - began
-
-    with ThreadPoolExecutor() as pool:
-        apart = pool.submit(study, "apart", "--draws", 100)
-        together, seconds = study("together", "--coupled")
-    (separate, longer), name = apart.result(), "mean_log_kappa"
-    ours = together["differences"][-1]["quantities"][name]["mcse"]
-    theirs = math.hypot(*(row["quantities"][name]["mcse"] for row in separate["runs"][-2:]))
-    yield f"coupled: {ours:.2g} in {seconds:.0f} s; separate: {theirs:.2g} in {longer:.0f} s"
-    # The separate runs are scaled to the same time as if their warm-up were free.
-    sampling = sum(row["seconds"] for row in separate["runs"])
-    yield verdict("at equal time", theirs * math.sqrt(sampling / seconds) / ours, least=5)
 
 
 def search(scratch: Path) -> Iterator[str]:

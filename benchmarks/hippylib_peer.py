@@ -112,12 +112,12 @@ def laplace(
     return newton.final_cost, gaussian
 
 
-def sample(steps: int, seed: int) -> dict[str, Any]:
+def sample(steps: int, seed: int, n: int) -> dict[str, Any]:
     np.random.seed(seed)  # hIPPYlib accepts and rejects by NumPy's global generator
     random = kernels.parRandom = hp.Random(seed=seed)  # and proposes by this one
-    model, log_flux = subsurface(dl.MPI.comm_world)
+    model, log_flux = subsurface(dl.MPI.comm_world, n)
     cost, gaussian = laplace(model, random)
-    if not math.isclose(cost, MAP_COST, rel_tol=1e-7):
+    if n == 32 and not math.isclose(cost, MAP_COST, rel_tol=1e-7):
         raise SystemExit(f"The MAP cost is {cost}, and should be {MAP_COST}.")
     kernel = hp.gpCNKernel(model, gaussian)
     kernel.parameters["s"] = STEP
@@ -150,8 +150,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--steps", type=int, required=True)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--n", type=int, default=32, help="cells along a side")
     parser.add_argument("--out", type=Path, required=True, help="the JSON file to write")
     arguments = parser.parse_args()
     if arguments.steps < 1:
         parser.error("--steps must be at least 1")
-    arguments.out.write_text(json.dumps(sample(arguments.steps, arguments.seed)) + "\n")
+    found = sample(arguments.steps, arguments.seed, arguments.n)
+    arguments.out.write_text(json.dumps(found) + "\n")

@@ -11,14 +11,15 @@ from typing import NamedTuple
 
 import h5py
 import numpy as np
-from arviz_stats.base import array_stats
 
+from benchmarks.coarse import calls_a_sample
 from benchmarks.launching import HERE, dili, in_turns, run, verdict
+from dili_fem.diagnostics.estimates import bulk_ess
 
 PYTHON, SCRIPT = os.environ.get("DILI_PEER_PYTHON", "/usr/bin/python3"), HERE / "hippylib_peer.py"
 PEER_STEPS, OUR_DRAWS, JOB_ESS = 12_000, 525, 400
 SEEDS = {"hIPPYlib": (1, 2), "dili-fem": (1, 2, 3, 4, 5)}  # about as long on each side
-_BATCH = 75  # draws: some 25 autocorrelation times
+FINE, FINE_STEPS = 128, 200
 
 
 class Sampled(NamedTuple):
@@ -29,7 +30,7 @@ class Sampled(NamedTuple):
 
     @property
     def ess(self) -> float:
-        return float(array_stats.ess(self.draws, method="bulk"))
+        return bulk_ess(self.draws)
 
     def __str__(self) -> str:
         return (
@@ -65,6 +66,17 @@ def _run_side(side: str, scratch: Path) -> None:
         np.savez(scratch / f"{side}-{seed}.npz", **sampled._asdict())
 
 
+def _run_fine(side: str, scratch: Path) -> None:
+    if side == "dili-fem":
+        dili("run", "subsurface", "--set", f"n={FINE}", "--coarse", "n=32", out=scratch / "fine")
+    else:
+        run(PYTHON, SCRIPT, "--steps", FINE_STEPS, "--n", FINE, "--out", scratch / "fine.json")
+
+
+def _take_turns(task: str, scratch: Path) -> None:
+    in_turns(*([sys.executable, "-m", "benchmarks.peer", task, side, scratch] for side in SEEDS))
+
+
 def _read_side(side: str, scratch: Path) -> list[Sampled]:
     """A side's runs, with the seconds of its own turns."""
     files = [np.load(scratch / f"{side}-{seed}.npz") for seed in SEEDS[side]]
@@ -86,7 +98,7 @@ def compare(scratch: Path) -> Iterator[str]:
         yield f"SKIPPED: {PYTHON} cannot run hIPPYlib; {SCRIPT.name} says how to install it"
         return
     dili("map", "subsurface", out=scratch / "ours")  # both sides have now compiled their forms
-    in_turns(*([sys.executable, "-m", "benchmarks.peer", side, scratch] for side in SEEDS))
+    _take_turns("coarse", scratch)
     their_runs, our_runs = (_read_side(side, scratch) for side in SEEDS)
     for theirs in their_runs:
         yield f"hIPPYlib: {theirs}"
@@ -96,13 +108,26 @@ def compare(scratch: Path) -> Iterator[str]:
     ours, theirs = _pooled(our_runs), _pooled(their_runs)
     our_rate, their_rate = ours.ess / ours.sampling, theirs.ess / theirs.sampling
     their_job = theirs.other + JOB_ESS / their_rate
-    by_batches = ours.draws.var() / ours.draws.reshape(-1, _BATCH).mean(axis=1).var(ddof=1)
     yield f"hIPPYlib in all: {theirs}; {their_job:.0f} s to ESS {JOB_ESS} at that rate"
     yield f"dili-fem in all: {ours}; {ours.other:.0f} s to ESS {JOB_ESS}, with the report"
-    yield f"dili-fem's ESS by batch means: {by_batches * ours.draws.size / _BATCH:.0f}"
     yield verdict("effective samples a second, over hIPPYlib's", our_rate / their_rate, least=30)
-    yield verdict("speed of the whole job, over hIPPYlib's", their_job / ours.other, least=15)
+    yield verdict("speed of the whole job, over hIPPYlib's", their_job / ours.other, least=30)
+    yield from _on_the_fine_mesh(scratch, theirs.steps / theirs.ess)
+
+
+def _on_the_fine_mesh(scratch: Path, steps_a_sample: float) -> Iterator[str]:
+    """hIPPYlib's step is timed there, but its steps for each effective sample are from n = 32."""
+    _take_turns("fine", scratch)
+    summary = json.loads((scratch / "fine/summary.json").read_text())
+    yield from calls_a_sample(summary, "log_flux")
+    turns = len(SEEDS)
+    step = (
+        json.loads((scratch / "fine.json").read_text())["seconds"]["sampling"] / FINE_STEPS / turns
+    )
+    ours = summary["seconds"]["sampling"] / turns / summary["quantities"]["log_flux"]["ess"]
+    what = f"n = {FINE}, hIPPYlib's {steps_a_sample:.0f} steps of {step:.3f} s, over {ours:.3f} s"
+    yield verdict(what, steps_a_sample * step / ours, least=100)
 
 
 if __name__ == "__main__":
-    _run_side(sys.argv[1], Path(sys.argv[2]))
+    {"coarse": _run_side, "fine": _run_fine}[sys.argv[1]](sys.argv[2], Path(sys.argv[3]))
