@@ -95,7 +95,7 @@ def test_a_short_run_on_two_ranks_is_written_and_flagged(tmp_path):
     summary = json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary["warnings"][0].startswith("Not converged")
     facts = {
-        "format": 1,
+        "format": 2,
         "model": "elliptic",
         "settings": {"n": 6, "snr": 10, "prior": "spde"},
         "ranks": 2,
@@ -105,9 +105,9 @@ def test_a_short_run_on_two_ranks_is_written_and_flagged(tmp_path):
         summary.items()
         >= (facts | {"sampler": "li-hmc", "seed": 1, "chains": 4, "draws": 12}).items()
     )
-    assert summary["map"].keys() == {"cost", "misfit", "eigenvalues", "quantities"}
+    assert summary["map"].keys() == {"cost", "misfit", "eigenvalues", "eigensolver", "quantities"}
     assert summary["quantities"].keys() == {"misfit", "omf", "mean_log_kappa"}
-    assert summary["quantities"]["omf"].keys() == {"mean", "sd", "mcse", "ess", "r_hat"}
+    assert summary["quantities"]["omf"].keys() == {"mean", "sd", "mcse", "ess", "ess_tail", "r_hat"}
     assert summary["field"].keys() >= {"ess_median", "ess_min"}
     assert summary["seconds"].keys() >= {"setup", "warmup", "sampling"}
     for phase in ("warmup", "sampling"):

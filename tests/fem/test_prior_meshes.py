@@ -230,7 +230,7 @@ def test_a_wrong_vector_or_argument_is_refused_on_all_ranks(comm):
         (lambda: dili.MaternPrior(nodes, [1, 2], 0.5), "sd must be one number"),
         (lambda: dili.MaternPrior(nodes, 1, 0.5, [1, 2]), "nu must be one number"),
         (lambda: dili.MaternPrior(nodes, 1, 0.5, 1e9), "nu must be at most"),
-        (lambda: dili.MaternPrior(nodes, 1, priors[3]), "numeric, not a ScalarPrior"),
+        (lambda: dili.MaternPrior(nodes, 1, priors[3]), "cannot be a ScalarPrior"),
         (lambda: dili.MaternPrior(nodes, 1, 1, boundary_correction="no"), "boundary_correction"),
         (lambda: dili.MaternPrior(nodes, 1, 1, mean=elsewhere), "on another mesh"),
         (lambda: dili.MaternPrior(nodes, 1, 1, mean=fem.Function(vectors)), "of shape"),

@@ -134,7 +134,7 @@ def run_demo(name, flags, monkeypatch):
 
 
 @pytest.mark.parametrize("size", [[], ["--full"]])
-@pytest.mark.parametrize(("name", "count"), [("samplers", 3), ("subspaces", 3), ("refinement", 1)])
+@pytest.mark.parametrize(("name", "count"), [("samplers", 3), ("subspaces", 3), ("refinement", 2)])
 def test_the_demos_give_commands_that_parse(name, count, size, monkeypatch):
     commands = []
     monkeypatch.setattr("dili_fem.cli.main.main", lambda words: commands.append(parse(words)))

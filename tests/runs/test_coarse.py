@@ -130,10 +130,20 @@ def test_every_checkpoint_leads_to_the_same_draws(model, tmp_path, monkeypatch):
         assert resumed.data.equals(whole.data)
 
 
-@pytest.mark.ranks(2, 3)
+@pytest.mark.ranks(2)
 def test_one_seed_gives_one_chain_on_any_ranks_and_groups(comm, folder):
+    assert_one_chain(comm, folder, [4])
+
+
+@pytest.mark.long
+@pytest.mark.ranks(2, 3)
+def test_and_so_it_does_with_more_levels(comm, folder):
+    assert_one_chain(comm, folder, [4, 6])
+
+
+def assert_one_chain(comm, folder, levels):
     options = {"warmup": 4, "draws": 4, "chains": comm.size, "starts": 2, **QUIET}
-    options |= {"settings": {"n": 8}, "coarse": {"n": [4, 6]}}
+    options |= {"settings": {"n": 8}, "coarse": {"n": levels}}
     alone = dili.sample("elliptic", comm=MPI.COMM_SELF, **options).data.posterior["field_values"]
     spread = dili.sample("elliptic", **options)
     dili.sample("elliptic", groups=comm.size, out=folder, **options | {"draws": 2})

@@ -23,7 +23,9 @@ def assert_right(summary, steps, sharpness=0.01):
     assert abs(first["mean"] - mean) < 4 * first["mcse"]
     (upper,) = (row for row in found if row["quantities"]["first"] > 0)
     assert len(found) == 2
-    assert abs(upper["weight"] - chance) < 4 * upper["mcse"] < abs(chance - 0.5)
+    if sharpness < 0.1:  # in a shallow valley, the border between the modes is not at zero
+        assert abs(upper["weight"] - chance) < 4 * upper["mcse"] < abs(chance - 0.5)
+    assert abs(first["mean"]) > 4 * first["mcse"]
 
 
 def test_the_weights_are_right_at_a_cost_that_does_not_grow():

@@ -61,12 +61,8 @@ def test_every_checkpoint_leads_to_the_same_draws(comm, tmp_path, monkeypatch, o
             **options,
         )
     assert whole.summary["warmup"] == (20 if options.get("short_warmup") else 40)
-    assert {dili.load(copy).record.run.phase for copy in copies} == {
-        "map",
-        "start",
-        "warmup",
-        "sampling",
-    }
+    phases = {"map", "warmup", "sampling"} | (set() if "schedule" in options else {"start"})
+    assert {dili.load(copy).record.run.phase for copy in copies} == phases
     for copy in copies[::2]:
         resumed = dili.resume(copy, problem, checkpoint_seconds=100, progress=False)
         assert resumed.data.equals(whole.data)

@@ -71,10 +71,8 @@ class Correction:
             plain, most = ladder.plain[level], self._work.options.lis_storage
             scores = np.array([self._raised(row, level, plain) for row in rows]), biases
             found = discrepancy(above, plain, ladder.restrictions[level], anchors, scores, most)
-            least, likelihood = (
-                np.min([m.predicted for m in modes], axis=0),
-                above.problem.likelihood,
-            )
+            least = np.array([mode.predicted for mode in modes], dtype=float).min(axis=0)
+            likelihood = above.problem.likelihood
             if likelihood and (least > 0).all() and np.isinf(likelihood.misfit(-least)):
                 found.patches.floor = _FLOOR * least
             ladder.add(found)
