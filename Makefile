@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test test-long lint bench
+.PHONY: setup demo test test-long test-debian lint bench
 
 setup: $(READY)
 
@@ -16,6 +16,9 @@ test: $(READY)
 
 test-long: $(READY)
 	$(BIN)/pytest -m long
+
+test-debian:
+	scripts/test-debian -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -21,14 +21,14 @@ _LAUNCHERS = {
     "PMI_SIZE": "PMI_RANK",
     "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
 }
-_OLDEST_DOLFINX, _NEWEST_DOLFINX = (0, 11), (0, 11)
+_OLDEST_DOLFINX, _NEWEST_DOLFINX = (0, 9), (0, 11)
 _FOREIGN = (
     "the launcher belongs to another MPI than mpi4py's. Use the `mpiexec` that came with mpi4py "
     "(in a virtual environment, the one in its bin folder)"
 )
 _INSTALL = (
     'On Linux x86-64, install dili-fem with its extra: `pip install ".[dolfinx]"` in a clone. '
-    "Elsewhere, install DOLFINx 0.11 with petsc4py and slepc4py from conda or Spack."
+    "Elsewhere, install DOLFINx 0.9 to 0.11 with petsc4py and slepc4py by apt, conda or Spack."
 )
 
 

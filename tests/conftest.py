@@ -1,9 +1,15 @@
 """Runs tests marked `ranks` under a real mpiexec, and fixes Hypothesis's seed."""
 
 import os
+import re
 
 # Tests share the cores, so BLAS starts no threads, and a waiting rank yields, as MPICH's do anyway.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT", "1")  # as in a container
+os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from mpi4py import MPI
@@ -44,6 +50,15 @@ def pytest_pyfunc_call(pyfuncitem):
     if skipped:
         pytest.skip(skipped)
     return True
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """A test of a feature that this DOLFINx lacks is skipped, with the version that it needs."""
+    report = yield
+    if call.excinfo and (lack := re.search(r".* needs DOLFINx .*", str(call.excinfo.value))):
+        report.outcome, report.longrepr = "skipped", (*item.location[:2], lack[0])
+    return report
 
 
 def pytest_sessionfinish():

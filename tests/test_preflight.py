@@ -13,13 +13,6 @@ import pytest
 from dili_fem import RunError, preflight
 from support import dili_command, launch
 
-ON_OPEN_MPI = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
-
 
 def after(statements, *arguments):
     """The `dili` command, in a process that first runs the statements."""
@@ -58,7 +51,7 @@ def test_mpiexec_of_another_mpi():
     foreign = shutil.which("mpiexec.openmpi")
     if not foreign or MPI.get_vendor()[0] == "Open MPI":
         pytest.skip("needs Open MPI's mpiexec beside an mpi4py that uses another MPI")
-    done = launch([foreign, "-n", 2, sys.executable, "-m", "dili_fem", "models"], env=ON_OPEN_MPI)
+    done = launch([foreign, "-n", 2, sys.executable, "-m", "dili_fem", "models"])
     assert_told_once(done, "belongs to another MPI", "the one in its bin folder")
     assert done.stdout == ""
 

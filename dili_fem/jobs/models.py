@@ -200,4 +200,7 @@ def _blaming_the_model() -> Iterator[None]:
             ("dolfinx", "ufl", "basix")
         ):
             require_dolfinx()
-        raise InputError(f"The model failed with {describe(error)}") from error
+        message = f"The model failed with {describe(error)}"
+        if isinstance(error, NotImplementedError) and "Real elements inside mixed" in str(error):
+            message += "\nGive the state a list of spaces instead, as in SteadyPDE([V, R], ...)."
+        raise InputError(message) from error
