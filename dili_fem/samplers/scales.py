@@ -38,13 +38,14 @@ class ScaleMoves:
         return replace(move, propose=partial(self._held, move.propose), retry=retry)
 
     def own(self, gaussian: Gaussian, backwards: bool, stream: Stream) -> list[Move]:
-        """The scales' moves in one step. A length is moved once at the most, as it costs more."""
+        """The scales' moves in one step. Lengths cost the most, and noise levels mix best."""
         noise, order = self._scales.noise, -1 if backwards else 1
         moves = [Move(partial(self._redraw, noise[::order]), "", 0.0)] if noise else []
         lengths = [self.shifts[number] for number in sorted(self._scales.length_numbers)]
         others = [move for move in self.needed_shifts(gaussian) if move not in lengths]
         if self._long_steps:
-            moves += [*others, *lengths, *others]
+            deviations = [move for move in others if self.shifts.index(move) not in noise]
+            moves += [*lengths, *others, *lengths, *deviations]
         else:
             moves += [*others, *lengths] if stream.uniform() < _RARELY else others
         return moves[::order]
