@@ -1,13 +1,14 @@
 """Runs tests marked `ranks` under a real mpiexec, and fixes Hypothesis's seed."""
 
 import os
-import re
+import sys
 
 # Tests share the cores, so BLAS starts no threads, and a waiting rank yields, as MPICH's do anyway.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+os.environ.setdefault("OMPI_MCA_btl", "^tcp")  # one machine, whatever its network
 os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT", "1")  # as in a container
 os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -56,8 +57,12 @@ def pytest_pyfunc_call(pyfuncitem):
 def pytest_runtest_makereport(item, call):
     """A test of a feature that this DOLFINx lacks is skipped, with the version that it needs."""
     report = yield
-    if call.excinfo and (lack := re.search(r".* needs DOLFINx .*", str(call.excinfo.value))):
-        report.outcome, report.longrepr = "skipped", (*item.location[:2], lack[0])
+    if call.excinfo and "dolfinx" in sys.modules:
+        from dili_fem.fem.versions import missing_feature
+
+        error = call.excinfo.value
+        if lack := missing_feature(error.__cause__ or error):
+            report.outcome, report.longrepr = "skipped", (*item.location[:2], lack)
     return report
 
 

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from dili_fem.fem.forms import compiled, depends
 from dili_fem.fem.ghosts import Ghosts as Ghosts
 from dili_fem.fem.ghosts import Stack
+from dili_fem.fem.patterns import Pattern
 from dili_fem.linalg.balance import Balance
 from dili_fem.parallel.layout import Array, Indices
 
@@ -150,13 +151,12 @@ class MatrixAssembler:
 
         numbers = stack.numbers().astype(PETSc.IntType)
         sizes = (stack.owned, stack.comm.allreduce(stack.owned))
-        self._pattern = PETSc.Mat().create(stack.comm)
-        self._pattern.setSizes((sizes, sizes))
-        self._pattern.setType("aij")
-        self._pattern.setPreallocationCOO(  # PETSc skips negative indices
-            np.where(kept, numbers[rows], -1), np.where(kept, numbers[columns], -1)
+        self._first, self._first_taken = PETSc.Mat().create(stack.comm), False
+        self._first.setSizes((sizes, sizes))
+        self._first.setType("aij")
+        self._pattern = Pattern(
+            self._first, np.where(kept, numbers[rows], -1), np.where(kept, numbers[columns], -1)
         )
-        self._pattern_taken = False
 
     def _entries(self) -> tuple[Indices, Indices, NDArray[np.bool_]]:
         """Each value's local row and column, and whether this rank's cells can add to it."""
@@ -192,12 +192,12 @@ class MatrixAssembler:
 
     def fill(self, matrix: PETSc.Mat, values: Array) -> None:
         values[self._ones] = 1.0
-        matrix.setValuesCOO(values)
+        self._pattern.fill(matrix, values)
 
     def matrix(self, values: Array | None = None) -> PETSc.Mat:
         """A new matrix, with these values or freshly assembled ones."""
-        matrix = self._pattern.duplicate() if self._pattern_taken else self._pattern
-        self._pattern_taken = True
+        matrix = self._first.duplicate() if self._first_taken else self._first
+        self._first_taken = True
         self.fill(matrix, self.values() if values is None else values)
         return matrix
 

@@ -14,6 +14,7 @@ from dili_fem.bayes.checks import finite
 from dili_fem.bayes.grid import Grid
 from dili_fem.errors import InputError
 from dili_fem.fem.assembly import Ghosts
+from dili_fem.fem.versions import cell_map, cell_nodes
 from dili_fem.parallel.failures import together
 from dili_fem.parallel.layout import Array, Layout
 
@@ -101,14 +102,14 @@ class OnSpace:
         parts = mesh.comm.gather(
             (
                 geometry.x[: geometry.index_map().size_local, : geometry.dim],
-                nodes[geometry.dofmaps[0][:owned]],
+                nodes[cell_nodes(geometry)[:owned]],
                 canonical[self._scalars.dofmap.list[:owned]],
             )
         )
         if parts is None:
             return None
         points, cells, dofs = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        degrees = self.space.ufl_element().degree, geometry.cmaps[0].degree
+        degrees = self.space.ufl_element().degree, cell_map(geometry).degree
         return Grid(mesh.topology.cell_name(), points, cells, dofs, *degrees)
 
 
@@ -155,4 +156,4 @@ def _interpolated(name: str, given: fem.Function, space: fem.FunctionSpace) -> A
 
 def _same_cells(one: Mesh, other: Mesh) -> bool:
     a, b = one.geometry, other.geometry
-    return np.array_equal(a.x, b.x) and np.array_equal(a.dofmaps[0], b.dofmaps[0])
+    return np.array_equal(a.x, b.x) and np.array_equal(cell_nodes(a), cell_nodes(b))

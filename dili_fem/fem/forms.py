@@ -20,6 +20,7 @@ from ufl.utils.sorting import canonicalize_metadata
 
 from dili_fem.errors import InputError
 from dili_fem.fem.submeshes import entity_maps
+from dili_fem.fem.versions import tagged_alike
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.garbage import sweep_now_and_then
 from dili_fem.parallel.sameness import require_same
@@ -71,7 +72,7 @@ def _is_linear_in(form: ufl.Form, count: int) -> bool:
     """Whether the form has this many arguments, and is linear in each."""
     try:
         check_form_arity(remove_complex_nodes(form), form.arguments())
-    except ArityMismatch:
+    except (ArityMismatch, ValueError):  # the second, where UFL 2024 fails to word the first
         return False
     return len(form.arguments()) == count
 
@@ -122,7 +123,7 @@ def compiled(form: ufl.Form | None) -> fem.Form | None:
     sweep_now_and_then(comm, domain)
     if comm.size > 1:
         require_same(comm, _ingredients(form))
-    maps = entity_maps(form)
+    form, maps = tagged_alike(form), entity_maps(form)
     on_root(comm, lambda: _fill_cache(form))
     return fem.form(form, entity_maps=maps) if maps else fem.form(form)
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
@@ -19,6 +18,7 @@ from dili_fem.bayes.priors import DenseRoot, refuse_large_dense
 from dili_fem.bayes.protocols import Prior
 from dili_fem.errors import InputError
 from dili_fem.fem.fields import FieldValues, OnSpace
+from dili_fem.fem.versions import constants_on
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.layout import Array, Layout
 
@@ -162,7 +162,7 @@ class ScalarPrior:
 
     def __init__(self, mesh: dmesh.Mesh, mean: float = 0.0, sd: float = 1.0) -> None:
         of_kind("The first argument of ScalarPrior", mesh, dmesh.Mesh, "a DOLFINx mesh")
-        self.space = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), ()))
+        self.space = constants_on(mesh)
         count = self.space.dofmap.index_map.size_local
         self.layout = self.white = Layout(mesh.comm, np.arange(count))
         self.mean = finite("The prior mean", mean, 1)[:count]

@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import kve
 
 from dili_fem.bayes.audit import PriorAudit
+from dili_fem.fem.versions import cell_nodes
 from dili_fem.linalg.operators import Action
 from dili_fem.parallel.failures import on_root
 from dili_fem.parallel.layout import Array, Indices, Layout
@@ -139,7 +140,7 @@ def _cell_size(space: fem.FunctionSpace, dofs: Indices, to_lengths: Array) -> fl
     number = mesh.comm.allreduce(int(dofs.sum() + len(dofs) * index_map.local_range[0]))
     local = index_map.global_to_local(np.array([number]))
     cells = np.flatnonzero((space.dofmap.list == local).any(axis=1))
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : len(to_lengths)]
+    corners = mesh.geometry.x[cell_nodes(mesh.geometry)[cells], : len(to_lengths)]
     starts, ends = np.array(basix.topology(mesh.basix_cell())[1]).T
     edges = np.linalg.norm((corners[:, ends] - corners[:, starts]) @ to_lengths, axis=2)
     return mesh.comm.allreduce(edges.max(initial=0.0), MPI.MAX) / space.ufl_element().degree

@@ -33,6 +33,7 @@ from dili_fem.fem.assembly import Ghosts, MatrixAssembler
 from dili_fem.fem.fields import FieldValues, OnSpace
 from dili_fem.fem.scales import measure
 from dili_fem.fem.transfers import prolongation, shown
+from dili_fem.fem.versions import cell_map
 from dili_fem.linalg.inverses import inverse, inverse_sum
 from dili_fem.linalg.operators import Action, Operator, shell_matrix
 from dili_fem.parallel.failures import on_root, together
@@ -137,7 +138,7 @@ class SpdeField(OnSpace):
             raise InputError("The coarse and the fine mesh have different dimensions.")
         variants = (
             coarse.space.ufl_element().basix_element.lagrange_variant,
-            basix.LagrangeVariant(mesh.geometry.cmaps[0].variant),
+            basix.LagrangeVariant(cell_map(mesh.geometry).variant),
         )
         with together(comm):
             try:

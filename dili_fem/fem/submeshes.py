@@ -14,7 +14,7 @@ from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
 from dili_fem.errors import InputError
-from dili_fem.fem.versions import cell_nodes, require_version
+from dili_fem.fem.versions import cell_nodes, corner_nodes, linked
 from dili_fem.parallel.layout import Indices
 
 
@@ -28,7 +28,7 @@ def embedding(part: dmesh.Mesh, whole: dmesh.Mesh) -> NDArray[np.int32] | None:
     whole.topology.create_connectivity(top, dim)
     entities = np.arange(_count(whole, dim), dtype=np.int32)
     own = _corners(part, cell_nodes(part.geometry)[:, :count], dim < top)
-    nodes = dmesh.entities_to_geometry(whole, dim, entities)[:, :count]
+    nodes = corner_nodes(whole, dim, entities)
     wanted = part.geometry.input_global_indices
     near = np.isin(whole.geometry.input_global_indices[nodes], wanted).all(axis=1)
     index = dict(zip(_corners(whole, nodes[near], dim < top), entities[near], strict=True))
@@ -49,7 +49,7 @@ def _count(mesh: dmesh.Mesh, dim: int) -> int:
     return index_map.size_local + index_map.num_ghosts
 
 
-def entity_maps(form: ufl.Form) -> list[Any]:
+def entity_maps(form: ufl.Form) -> Any:
     """What `fem.form` needs for the form's other meshes. Collective, if it has any."""
     measured = {integral.ufl_domain() for integral in form.integrals()}
     if len(measured) > 1:
@@ -59,18 +59,18 @@ def entity_maps(form: ufl.Form) -> list[Any]:
         )
     (domain,) = measured
     others = [space.mesh for space in _spaces(form) if space.ufl_domain() is not domain]
-    maps = []
+    if not others:
+        return None
+    mesh, links = dmesh.Mesh(domain.ufl_cargo(), domain), []
     for other in {id(other): other for other in others}.values():
-        require_version("0.10", "A form on several meshes")
-        mesh = dmesh.Mesh(domain.ufl_cargo(), domain)
         dim, top = other.topology.dim, mesh.topology.dim
         if (entities := embedding(other, mesh)) is not None:
-            maps.append(dmesh.entity_map(mesh.topology, other.topology, dim, entities))
+            links.append((other, entities, True))
             covered = np.zeros(_count(mesh, dim), dtype=bool)
             covered[entities] = True
             _require_within(form, mesh, other, covered)
         elif dim == top and (entities := embedding(mesh, other)) is not None:
-            maps.append(dmesh.entity_map(other.topology, mesh.topology, dim, entities))
+            links.append((other, entities, False))
         elif dim > top:
             raise InputError(
                 "An integral over a boundary's submesh cannot hold functions of the whole mesh. "
@@ -81,7 +81,7 @@ def entity_maps(form: ufl.Form) -> list[Any]:
                 "A form holds a function on a mesh that is no submesh of the integral's. "
                 "Interpolate it, or make its mesh with `domain.submesh(name)[0]`."
             )
-    return maps
+    return linked(mesh, links)
 
 
 def _spaces(form: ufl.Form) -> list[Any]:

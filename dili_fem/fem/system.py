@@ -208,5 +208,5 @@ class System:
         elif self.solver.failed:
             self._replace_solver()
         if self.coupling and blueprint.old:
-            self.coupling.matrix.setValuesCOO(blueprint.old.values())
+            blueprint.old.fill(self.coupling.matrix, blueprint.old.values())
         return True

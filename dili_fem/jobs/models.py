@@ -201,6 +201,10 @@ def _blaming_the_model() -> Iterator[None]:
         ):
             require_dolfinx()
         message = f"The model failed with {describe(error)}"
-        if isinstance(error, NotImplementedError) and "Real elements inside mixed" in str(error):
-            message += "\nGive the state a list of spaces instead, as in SteadyPDE([V, R], ...)."
+        if isinstance(error, NotImplementedError) and "dolfinx" in sys.modules:
+            from dili_fem.fem.versions import missing_feature
+
+            if "Real elements inside mixed" in str(error):
+                message += "\nGive the state a list of spaces instead: SteadyPDE([V, R], ...)."
+            message = missing_feature(error) or message
         raise InputError(message) from error

@@ -27,6 +27,7 @@ _COARSEST_GRID = {1: 1_500, 2: 1_500, 3: 500}  # a larger one saves iterations, 
 _TINY = 1e-150
 _LARGEST_RESIDUAL = 1e-3  # relative; a condition number of about 1e13 reaches it
 _SAFE_GROWTH = 1e8  # a solution no larger than this many right-hand sides needs no such test
+_TRANSPOSES_BLOCKS = PETSc.Sys.getVersion() >= (3, 25)  # 3.22 does not
 _ZERO_PIVOT = (71, 81)  # PETSc's error codes, from packages that raise where the others report
 
 # Each solve starts from zero, and the interpolation comes from the first matrix, which the
@@ -186,7 +187,7 @@ class LinearSolver:
 
     def _solved(self, rhs: Array, transpose: bool) -> Array:
         if rhs.ndim == 2:
-            if self._takes_blocks:
+            if self._takes_blocks and (_TRANSPOSES_BLOCKS or not transpose):
                 return self._solved_block(rhs, transpose)
             return np.array([self._solved(row, transpose) for row in rhs])  # PETSc's do no more
         self._rhs.array_w[:] = rhs

@@ -26,4 +26,4 @@ def well_mesh(comm: MPI.Comm, wells: np.ndarray, reach: float, spokes: int) -> M
                     nodes = np.vstack([nodes, node])
         cells = Delaunay(nodes - wells.mean(axis=0)).simplices.astype(np.int64)
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    return create_mesh(comm, cells, ufl.Mesh(element), nodes if comm.rank == 0 else nodes[:0])
+    return create_mesh(comm, cells, e=ufl.Mesh(element), x=nodes if comm.rank == 0 else nodes[:0])

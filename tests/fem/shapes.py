@@ -26,7 +26,7 @@ def mapped(comm, n, cell, warp, degree=1):
     cells = space.dofmap.list.astype(np.int64)
     element = basix.ufl.element("P", cell, degree, shape=(points.shape[1],))
     count = None if comm.rank == 0 else 0
-    return mesh.create_mesh(comm, cells[:count], ufl.Mesh(element), points[:count])
+    return mesh.create_mesh(comm, cells[:count], e=ufl.Mesh(element), x=points[:count])
 
 
 def ring(x):

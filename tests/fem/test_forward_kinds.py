@@ -16,7 +16,6 @@ from numpy.testing import assert_allclose
 from ufl import div, dot, ds, dx, exp, grad, inner
 
 import dili_fem as dili
-from dili_fem.fem.versions import require_version
 from dili_fem.linalg import solvers
 
 
@@ -33,7 +32,8 @@ def tagged(kind, mesh, dim, entities):
 
 
 def numbers(mesh, *shape):
-    require_version("0.11", "A real space")
+    if not shape:
+        return dili.ScalarPrior(mesh).space
     return fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), shape))
 
 

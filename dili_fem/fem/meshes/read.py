@@ -9,7 +9,6 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import graph, io
 from dolfinx import mesh as dolfinx_mesh
 
@@ -20,6 +19,7 @@ from dili_fem.fem.meshes.domain import Domain, Groups
 from dili_fem.fem.meshes.formats import read_content
 from dili_fem.fem.meshes.refinement import check_size, refined
 from dili_fem.fem.meshes.whole import Marks, WholeMesh, fingerprints, to_grid
+from dili_fem.fem.versions import ghosted_mesh
 from dili_fem.parallel.failures import together
 
 
@@ -40,8 +40,7 @@ def read_mesh(comm: MPI.Comm, path: str | Path, *, refine: int = 0) -> Domain:
     outline = comm.bcast(grid and _outline(grid))
     grid = grid or outline
     element = basix.ufl.element("Lagrange", grid.shape, grid.degree, shape=grid.points.shape[1:])
-    partitioner = dolfinx_mesh.create_cell_partitioner(dolfinx_mesh.GhostMode.shared_facet, 2)
-    mesh = dolfinx_mesh.create_mesh(comm, grid.cells, ufl.Mesh(element), grid.points, partitioner)
+    mesh = ghosted_mesh(comm, grid.cells, element, grid.points)
     boundaries = _groups(mesh, grid.dim - 1, grid.boundaries)
     return Domain(mesh, boundaries, _groups(mesh, grid.dim, grid.regions), grid.keeps_sides)
 

@@ -10,13 +10,15 @@ from dolfinx.mesh import GhostMode, create_unit_cube, create_unit_interval, crea
 
 import dili_fem as dili
 from dili_fem.errors import InputError
+from dili_fem.fem.forms import compiled
 from dili_fem.fem.meshes.domain import Domain
 from dili_fem.fem.meshes.read import read_mesh
+from dili_fem.fem.versions import cell_nodes
 from support import ROOT
 
 
 def total(domain, form):
-    return domain.mesh.comm.allreduce(fem.assemble_scalar(fem.form(form)))
+    return domain.mesh.comm.allreduce(fem.assemble_scalar(compiled(form)))
 
 
 def imposed(V, bc):
@@ -52,12 +54,12 @@ def check_measures(comm, folder):
     assert ((imposed(V, domain.dirichlet(V, "fault", 1)) == 1) == np.isclose(x, 2 * y)).all()
 
     for name, dim, size in (("boundary", None, 5), ("fault", 1, 5**0.5), (2, 2, 3)):
-        part, entity_map = domain.submesh(name, dim)
-        assert part is domain.submesh(name, dim)[0] and entity_map.dim == part.topology.dim
-        owned = part.topology.index_map(entity_map.dim).size_local
-        corners = part.geometry.x[part.geometry.dofmaps[0][:owned]]
+        part, _ = domain.submesh(name, dim)
+        assert part is domain.submesh(name, dim)[0]
+        owned = part.topology.index_map(part.topology.dim).size_local
+        corners = part.geometry.x[cell_nodes(part.geometry)[:owned]]
         edges = corners[:, 1:] - corners[:, :1]
-        sizes = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / entity_map.dim
+        sizes = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / part.topology.dim
         assert comm.allreduce(sizes.sum()) == pytest.approx(size)
     for name, dim, message in ((1, None, "Give dim=1 or dim=2"), ("sand", 1, "has dimension 2")):
         with pytest.raises(InputError, match=message):

@@ -15,7 +15,6 @@ from dolfinx.mesh import (
     create_box,
     create_interval,
     create_rectangle,
-    entities_to_geometry,
     meshtags,
 )
 
@@ -23,6 +22,7 @@ from dili_fem.errors import InputError
 from dili_fem.fem.meshes import refinement
 from dili_fem.fem.meshes.domain import Domain
 from dili_fem.fem.meshes.read import read_mesh
+from dili_fem.fem.versions import corner_nodes
 from support import ROOT, shared
 
 # The unit square, as four triangles about its centre. No cell uses the first point.
@@ -71,9 +71,7 @@ def owned_corners(domain, dim, entities=None):
     mesh = domain.mesh
     owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     owned = owned if entities is None else np.intersect1d(owned, entities).astype(np.int32)
-    return np.concatenate(
-        mesh.comm.allgather(mesh.geometry.x[entities_to_geometry(mesh, dim, owned)])
-    )
+    return np.concatenate(mesh.comm.allgather(mesh.geometry.x[corner_nodes(mesh, dim, owned)]))
 
 
 def cells_of(domain):

@@ -10,12 +10,13 @@ import meshio
 import numpy as np
 import pytest
 from dolfinx import io
-from dolfinx.mesh import create_unit_square, entities_to_geometry, meshtags
+from dolfinx.mesh import create_unit_square, meshtags
 from scipy.io import netcdf_file
 
 from dili_fem.errors import InputError, InputWarning
 from dili_fem.fem.meshes.domain import Domain
 from dili_fem.fem.meshes.read import read_mesh
+from dili_fem.fem.versions import cell_nodes, corner_nodes
 
 pytestmark = pytest.mark.filterwarnings("error::dili_fem.errors.InputWarning")
 
@@ -45,7 +46,7 @@ BY_REFERENCE = """<Xdmf><Domain>
 def corners(domain, dim, entities):
     mesh = domain.mesh
     owned = entities[entities < mesh.topology.index_map(dim).size_local]
-    x = mesh.geometry.x[entities_to_geometry(mesh, dim, owned)]
+    x = mesh.geometry.x[corner_nodes(mesh, dim, owned)]
     return np.concatenate(mesh.comm.allgather(x))
 
 
@@ -55,7 +56,7 @@ def centres(domain, boundary):
 
 
 def area(mesh):
-    x = mesh.geometry.x[mesh.geometry.dofmaps[0][: mesh.topology.index_map(2).size_local]]
+    x = mesh.geometry.x[cell_nodes(mesh.geometry)[: mesh.topology.index_map(2).size_local]]
     normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
     return mesh.comm.allreduce(np.linalg.norm(normals, axis=1).sum() / 2)
 
