@@ -18,7 +18,7 @@ from dili_fem.storage.kept import KeptDraws
 from dili_fem.storage.record import Record
 
 _FEWEST, _MOST = 40, 400  # draws of the prior
-_CALLS_A_DRAW = 50  # of the run, for each draw of the prior; with the fewest draws, 5 are enough
+_CALLS_A_DRAW = 100  # of the run, for each draw of the prior; with the fewest draws, 5 are enough
 
 
 def model_maps(posterior: Posterior, state: State) -> Maps | None:

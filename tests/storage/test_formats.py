@@ -6,11 +6,15 @@ import h5py
 import pytest
 
 import dili_fem as dili
+from dili_fem.jobs.models import Model
+from dili_fem.storage.folder import FORMAT
 from support import ROOT, read_summary
 
 
-def test_a_stored_folder_of_format_1_opens_and_resumes(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/runs/format1", tmp_path / "run")
+@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+def test_a_stored_folder_opens_and_resumes(tmp_path, number):
+    """They were written on DOLFINx 0.11 with MPICH, so any other stack resumes another's run."""
+    folder = shutil.copytree(ROOT / f"tests/runs/format{number}", tmp_path / "run")
     stored, result = read_summary(folder), dili.load(folder)
     before, now = (summary["quantities"]["misfit"] for summary in (stored, result.summary))
     for key in ("mean", "sd", "r_hat"):
@@ -18,6 +22,13 @@ def test_a_stored_folder_of_format_1_opens_and_resumes(tmp_path):
     assert len(result.field("sd").x.array) == stored["unknowns"]
     extended = dili.resume(folder, draws=stored["draws"] + 5, progress=False)
     assert extended.data.posterior["omf"][:, :-5].equals(result.data.posterior["omf"])
+
+
+def test_the_kept_draws_of_format_2_give_their_misfits(comm, tmp_path):
+    result = dili.load(shutil.copytree(ROOT / "tests/runs/format2", tmp_path / "run"))
+    problem = Model.of("elliptic", {"n": 8}).build(comm)
+    found = [problem.likelihood.misfit(problem.forward.solve(m)) for m in result.draws(problem)]
+    assert sorted(found) == pytest.approx(sorted(result.data.posterior["misfit"].values.ravel()))
 
 
 @pytest.mark.parametrize("mode", ["r", "r+"])
