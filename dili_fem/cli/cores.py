@@ -16,7 +16,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, TemporaryFile
 
 from mpi4py import MPI
 
@@ -101,10 +101,14 @@ def relaunch(arguments: Sequence[str], ranks: int) -> None:
         listener.listen(ranks)
         caught = stack.enter_context(_catching_signals())
         environment = os.environ | {_SOCKET: f"{folder}/socket"}
+        said = stack.enter_context(TemporaryFile("w+", errors="replace"))
         job = subprocess.Popen(
-            command, env=environment, stdin=subprocess.DEVNULL, start_new_session=True
+            command, env=environment, stdin=subprocess.DEVNULL, stderr=said, start_new_session=True
         )
-        _attend(job, listener, ranks, caught)
+        joined = _attend(job, listener, ranks, caught)
+        if not (joined and job.returncode in (1, 2)):  # or the ranks have given the reason
+            said.seek(0)
+            sys.stderr.write(said.read())
     if job.returncode:
         raise SystemExit(job.returncode if job.returncode in (1, 2) else 1)
 
@@ -137,7 +141,8 @@ def _catching_signals() -> Iterator[list[int]]:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
-def _attend(job: subprocess.Popen, listener: socket.socket, ranks: int, caught: list[int]) -> None:
+def _attend(job: subprocess.Popen, listener: socket.socket, ranks: int, caught: list[int]) -> bool:
+    """Until the job ends. Returns whether all ranks have taken over our terminal."""
     lines: list[socket.socket] = []
     listener.settimeout(0.05)
     with ExitStack() as stack:
@@ -154,6 +159,7 @@ def _attend(job: subprocess.Popen, listener: socket.socket, ranks: int, caught: 
                 for line in lines:
                     with suppress(OSError):
                         line.send(bytes([number]))
+    return len(lines) == ranks
 
 
 def _joined() -> bool:

@@ -64,6 +64,11 @@ class Traits:
     reused: bool = False  # one matrix serves so many solves that its factorisation is free
 
 
+def has_cholmod() -> bool:
+    """PETSc names the packages as it was told of them, and Debian's lists SuiteSparse's parts."""
+    return any(PETSc.Sys.hasExternalPackage(name) for name in ("suitesparse", "cholmod"))
+
+
 def default_options(traits: Traits, size: int, ranks: int) -> PetscOptions:
     """The solver for a matrix of `size` rows, from the packages that this PETSc has."""
     plain = (_REUSED_PLAIN_FACTOR if traits.reused else _PLAIN_FACTOR)[traits.dimension]
@@ -75,7 +80,7 @@ def default_options(traits: Traits, size: int, ranks: int) -> PetscOptions:
     ordering = "metisnd" if has("metis") else "nd"
     options = {"ksp_type": "preonly", "pc_type": kind}
     if size > plain or traits.pivots or (ranks > 1 and traits.reused):
-        if has("suitesparse") and traits.elliptic and ranks == 1:
+        if has_cholmod() and traits.elliptic and ranks == 1:
             return {**options, "pc_factor_mat_solver_type": "cholmod"}
         if has("mumps"):
             # AMF and METIS are repeatable; SCOTCH, which MUMPS might choose, is not.

@@ -94,11 +94,17 @@ def all_or_abort(
 def _once_all_are_here(comm: MPI.Comm) -> MPI.Comm:
     """A duplicate of `comm`. If any of its ranks has left, one that is here is next to it."""
     private, arrival = comm.Idup()
+    _wait_for_all(comm, arrival)
+    # In Open MPI, the duplicate that PETSc makes as a leaving rank ends can answer ours.
+    _wait_for_all(comm, private.Ibarrier())
+    return private
+
+
+def _wait_for_all(comm: MPI.Comm, arrival: MPI.Request) -> None:
     while not completes(arrival, PATIENCE):
         neighbour = world_ranks(comm)[(comm.rank + 1) % comm.size]
         if has_left(neighbour) and not completes(arrival, 1.0):
             end_without(f"Rank {neighbour}")
-    return private
 
 
 def _abort(comm: MPI.Comm, error: BaseException, show: Callable[[BaseException], None]) -> None:

@@ -97,7 +97,7 @@ def test_a_short_run_on_two_ranks_is_written_and_flagged(tmp_path):
     facts = {
         "format": 2,
         "model": "elliptic",
-        "settings": {"n": 6, "snr": 10, "prior": "spde"},
+        "settings": {"n": 6, "snr": 10, "prior": "spde", "data": None},
         "ranks": 2,
         "unknowns": 49,
     }

@@ -2,7 +2,10 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+from dolfinx.fem import functionspace
+from dolfinx.mesh import create_unit_square
 from petsc4py import PETSc
+from ufl import dx, grad, inner
 
 import dili_fem as dili
 from dili_fem.bayes.posterior import Posterior
@@ -91,3 +94,25 @@ def test_multigrid_with_several_levels_matches_the_direct_solver(comm, monkeypat
     gradient = direct.gradient(expected)
     assert state.misfit == pytest.approx(expected.misfit, rel=1e-8)
     assert norm(iterative.gradient(state) - gradient) < 1e-7 * norm(gradient)
+
+
+def test_cholmod_is_taken_until_a_matrix_is_indefinite(comm, monkeypatch):
+    """`-u'' - k² u = 1` between two zeros, which is definite while k < π."""
+    if not solvers.has_cholmod():
+        pytest.skip("needs a PETSc with SuiteSparse, such as Debian's")
+    monkeypatch.setitem(solvers._PLAIN_FACTOR, 2, 0)
+    square = dili.Domain.from_mesh(create_unit_square(comm, 24, 4))
+    V, k = functionspace(square.mesh, ("P", 2)), dili.ScalarPrior(square.mesh, mean=1.0)
+    forward = dili.SteadyPDE(
+        V,
+        k.space,
+        lambda u, k, p: (inner(grad(u), grad(p)) - k**2 * u * p - p) * dx,
+        bcs=[square.dirichlet(V, side, 0.0) for side in ("left", "right")],
+        observe=dili.PointSensors([[0.5, 0.5]]),
+    )
+    problem = dili.Problem(k, forward, dili.GaussianNoise([0.0], 1.0))
+    for value in (2.0, 4.0):
+        exact = (1 / np.cos(value / 2) - 1) / value**2
+        assert problem.forward.solve(np.array([value])) == pytest.approx(exact, rel=1e-3)
+        package = forward._runs[0][0].equation._shared.solver.ksp.pc.getFactorSolverType()
+        assert (package == "cholmod") == (value < np.pi)

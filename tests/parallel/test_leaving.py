@@ -55,4 +55,5 @@ def test_a_rank_may_end_early_and_catch_its_own_errors():
 
 def test_ranks_that_all_fail_end_as_usual():
     done = run("sys.exit(3)", "sys.exit(3)", patience=30)
-    assert (done.returncode, done.stderr) == (3, "")
+    assert done.returncode == 3
+    assert "abort" not in done.stderr.lower() and "Error" not in done.stderr

@@ -6,6 +6,8 @@ import signal
 import sys
 import time
 
+from mpi4py import MPI
+
 import h5py
 import numpy as np
 import pytest
@@ -142,10 +144,13 @@ def test_signals_write_a_checkpoint(tmp_path, number, ranks):
     wait_for((tmp_path / "checkpoint.h5").exists, process)
     assert "still going" in " ".join(dili.load(tmp_path).summary["warnings"])
     process.send_signal(number)
-    assert process.communicate(timeout=60)[1].count(f"Stopped by {number.name}") == 1
+    said = process.communicate(timeout=60)[1]
     assert process.returncode != 0
-
-    stopped = read_summary(tmp_path)
+    if ranks > 1 and MPI.get_vendor()[0] == "Open MPI":  # whose SIGKILL may cut the rest short
+        stopped = dili.load(tmp_path).summary
+    else:
+        assert said.count(f"Stopped by {number.name}") == 1
+        stopped = read_summary(tmp_path)
     assert not stopped["finished"]
     summary = dili.resume(tmp_path, draws=stopped["draws"] + 5, progress=False).summary
     assert (summary["finished"], summary["ranks"], summary["draws"]) == (
