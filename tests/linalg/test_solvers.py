@@ -101,7 +101,7 @@ def test_cholmod_is_taken_until_a_matrix_is_indefinite(comm, monkeypatch):
     if not solvers.has_cholmod():
         pytest.skip("needs a PETSc with SuiteSparse, such as Debian's")
     monkeypatch.setitem(solvers._PLAIN_FACTOR, 2, 0)
-    square = dili.Domain.from_mesh(create_unit_square(comm, 24, 4))
+    square = dili.Domain.from_mesh(create_unit_square(comm, 60, 60))
     V, k = functionspace(square.mesh, ("P", 2)), dili.ScalarPrior(square.mesh, mean=1.0)
     forward = dili.SteadyPDE(
         V,
