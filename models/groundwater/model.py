@@ -7,7 +7,7 @@ as in `--set fixed=left:12.5,right:9`.
 """
 
 import math
-import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ import dili_fem as dili
 HERE = Path(__file__).parent
 AQUIFER = dili.example_mesh("aquifer.msh")
 NO_FLOW = (
-    "Warning: no water flows, so the heads say nothing of m and the result is the prior. "
+    "No water flows, so the heads say nothing of m and the result is the prior. "
     "Give two different heads in `fixed`, or a `recharge`."
 )
 
@@ -54,7 +54,7 @@ def build(
     bcs = [domain.dirichlet(V, boundary, head) for boundary, head in levels.items()]
     source = Constant(domain.mesh, float(recharge))
     if len(set(levels.values())) == 1 and recharge == 0 and comm.rank == 0:
-        print(NO_FLOW, file=sys.stderr)
+        warnings.warn(NO_FLOW, dili.InputWarning, stacklevel=1)
 
     def residual(u: Any, m: Any, p: Any) -> Form:  # state, unknown, test function
         return (exp(m) * inner(grad(u), grad(p)) - source * p) * dx(degree=2)

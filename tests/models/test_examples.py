@@ -97,6 +97,6 @@ def test_groundwater_refuses_malformed_heads(fixed, message, comm):
         Model.of("groundwater", {"fixed": fixed}).build(comm)
 
 
-def test_groundwater_warns_if_nothing_flows(comm, capsys):
-    Model.of("groundwater", {"fixed": "left:1"}).build(comm)
-    assert "no water flows" in capsys.readouterr().err
+def test_groundwater_warns_if_nothing_flows(comm):
+    with pytest.warns(dili.InputWarning, match="No water flows"):
+        Model.of("groundwater", {"fixed": "left:1"}).build(comm)
