@@ -136,9 +136,11 @@ def short(model: str, n: str, steps: str, out: str) -> dict[str, Any]:
 
 
 def converged(n: str, coarse: str, out: str) -> dict[str, Any]:
-    """A whole run of `elliptic` through a coarse mesh, until its ESS is what the verdict asks."""
+    """`elliptic` through a coarse mesh to an ESS of 200, and half as far again if need be."""
     began, options = time.perf_counter(), {"coarse": {"n": coarse}, "ess": 200, "out": out}
     result = dili.sample("elliptic", settings={"n": n}, overwrite=True, **options)
+    if not result.converged:  # which builds the problem again
+        result = dili.resume(out, draws=result.summary["draws"] * 3 // 2)
     found = {"seconds": time.perf_counter() - began, "converged": result.converged}
     peaks = WORLD.allgather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     posterior = Posterior(Model.of("elliptic", {"n": n}).build(WORLD))

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import paths
 import pytest
+from models.truths import script
 from toys import Linear, bent, z_scores
 
 import dili_fem as dili
@@ -151,13 +152,21 @@ def assert_one_chain(comm, folder, levels):
         assert result.data.posterior["field_values"].values == pytest.approx(alone.values, abs=1e-5)
 
 
+def zones(comm, n: int = 32):
+    names = script("bangerth", "model.py")
+    data = dili.read_observations(names["HERE"] / "deflections.csv", sd=0.2)
+    M, forward = names["membrane"](comm, n, 1, data.points)
+    prior = dili.ZonePrior(M, names["zone"], mean=0.0, sd=0.5)
+    return dili.Problem(prior, forward, dili.GaussianNoise(data.values, data.sd))
+
+
 @pytest.mark.parametrize(
     ("model", "settings", "coarse"),
     [
         ("groundwater", {"refine": 1}, {"refine": 0}),
         pytest.param("pumping", {"spokes": 8, "split": 2}, {"split": 1}, marks=pytest.mark.long),
-        pytest.param("bangerth", {"n": 32}, {"n": 16}, marks=pytest.mark.long),
-        pytest.param("elliptic", {"n": 24, "prior": "kernel"}, {"n": 12}, marks=pytest.mark.long),
+        pytest.param(zones, {"n": 32}, {"n": 16}, marks=pytest.mark.long),
+        pytest.param("elliptic", {"n": 40, "prior": "kernel"}, {"n": 20}, marks=pytest.mark.long),
     ],
     ids=["a curved mesh", "fewer time steps", "zones", "a kernel"],
 )
