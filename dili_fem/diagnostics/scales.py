@@ -1,14 +1,21 @@
-"""Whether an unknown scale presses on the tail of its prior."""
+"""Whether an unknown scale presses on the tail of its prior, or a coarse model hides its own."""
 
 import numpy as np
 
 from dili_fem.storage.record import Record
 
 _PRESSING = 0.25  # of the draws beyond one end of the range, where the prior has 0.025
+_ROUGH = 0.2  # a coarse model's misfit error, which is far larger at small lengths and noise levels
 
 
 def scale_warnings(record: Record) -> list[str]:
-    warnings = []
+    warnings, errors = [], record.calibration.deviations if record.calibration else []
+    if record.problem.scales and max(errors, default=0.0) > _ROUGH:
+        warnings.append(
+            f"With unknown scales, a coarse model whose misfit is off by {max(errors):.2g} may "
+            "seldom propose short lengths and low noise levels. Their posteriors can then come out "
+            f"too narrow, even in a converged run. Take a --coarse with {_ROUGH} or less."
+        )
     for scale in record.problem.scales:
         name, low, high = scale["name"], scale["low"], scale["high"]
         if record.count:

@@ -26,10 +26,10 @@ ALL = "m_mean m_sd m_length noise_sd"
 pytestmark = pytest.mark.filterwarnings("ignore:The coarse model")
 
 
-def largest_error(unknown, nu=1.5, **options):
-    settings = {"unknown": unknown, "nu": nu}
+def largest_error(unknown, nu=1.5, n=24, **options):
+    settings = {"unknown": unknown, "nu": nu, "n": n}
     result = dili.sample(linear.build, settings=settings, **{"draws": 500, **QUIET, **options})
-    return linear.errors(result, linear.exact(unknown, nu=nu)).max()
+    return linear.errors(result, linear.exact(unknown, n, nu)).max()
 
 
 def test_the_marginals_match_quadrature():
@@ -47,14 +47,20 @@ def test_they_match_alone_and_together_on_any_ranks(unknown):
 @pytest.mark.parametrize(
     "options",
     [
-        {"coarse": {"n": 12}, "draws": 1000},
-        {"coarse": {"n": [8, 12]}},
+        {"n": 96, "coarse": {"n": 48}, "draws": 1000},
+        {"n": 192, "coarse": {"n": [48, 96]}},
         {"nu": 1.0, "sampler": "mgli-langevin", "warmup": 400, "draws": 4000},
     ],
     ids=["coarse", "two coarse", "another sampler and a fractional prior"],
 )
 def test_they_match_with_other_options(options):
     assert largest_error(ALL, **options) < 4.5
+
+
+@pytest.mark.parametrize(("n", "warns"), [(16, True), (128, False)])
+def test_a_coarse_model_that_hides_the_tails_is_named(n, warns):
+    run = dili.sample(linear.build, settings={"n": n}, coarse={"n": n // 2}, **SHORT)
+    assert any("too narrow" in text for text in run.summary["warnings"]) == warns
 
 
 def test_without_the_jacobian_they_do_not(monkeypatch):
