@@ -65,7 +65,7 @@ class Page(HTMLParser):
 
 def test_a_converged_run_shows_everything(comm, folder):
     quantities = {"first": lambda u, m: m[0], "path": dili.Quantity(lambda u, m: m, over=TIMES)}
-    result = dili.sample(problem(comm, quantities), out=folder, warmup=60, draws=400, seed=7)
+    result = dili.sample(problem(comm, quantities), out=folder, warmup=60, draws=800, seed=7)
     page = Page(folder)
     assert "Converged" in page.text
     assert "Not converged" not in page.text
