@@ -80,8 +80,8 @@ def _fewer_readings(forward: Forward) -> scipy.sparse.csr_array | None:
 
     A subclass or a wrapper with an `adjoint` of its own may do more than combine them.
     """
-    own = next((vars(kind) for kind in type(forward).__mro__ if "adjoint" in vars(kind)), {})
-    if "adjoint_of_readings" not in own or not offers(forward, Combines):
+    owner = next((kind for kind in type(forward).__mro__ if "adjoint" in vars(kind)), object)
+    if "adjoint_of_readings" not in vars(owner) or not offers(forward, Combines):
         return None
     matrix = forward.combination
     return matrix if matrix is not None and matrix.shape[1] < matrix.shape[0] else None
