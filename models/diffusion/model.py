@@ -33,11 +33,10 @@ class DoubleWell:
         self.band = np.ones((2, steps), order="F")  # the linearised recursion, a bidiagonal matrix
 
     def solve(self, m: np.ndarray) -> np.ndarray:
-        p, path, pull = 0.0, [], BETA * self.dt
-        for kick in np.diff(m, prepend=0.0).tolist():
-            p += pull * p * (1 - p * p) / (1 + p * p) + kick
-            path.append(p)
-        self.state = np.array(path)
+        p, pull = 0.0, BETA * self.dt
+        linear, bend = 1 - pull, 2 * pull  # the step, in the fewest operations
+        kicks = np.diff(m, prepend=0.0).tolist()
+        self.state = np.array([p := p * (linear + bend / (1.0 + p * p)) + kick for kick in kicks])
         square = self.state**2
         self.band[1] = -1 - pull * (1 - 4 * square - square**2) / (1 + square) ** 2
         return self.state[self.observed]
