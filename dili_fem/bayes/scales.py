@@ -37,6 +37,10 @@ class Rescalable(Protocol):
     unknown_scales: Mapping[str, Unknown]
     nu: float  # the field's finest scales are in proportion to `sd / length^nu`
 
+    @property
+    def kept_lengths(self) -> int:
+        """For how many recent lengths it keeps its factorisations."""
+
     def set_scales(self, sd: float, length: float) -> None:
         """As multiples of the medians, for all later calls."""
 
@@ -45,7 +49,7 @@ class Rescalable(Protocol):
 
 
 @dataclass(frozen=True)
-class _Field:
+class ScaledField:
     """A prior with unknown scales, its entries on this rank, and each scale's number by role."""
 
     prior: Rescalable
@@ -70,15 +74,16 @@ class Scales:
         numbers = {unknown: number for number, unknown in enumerate(self.unknowns)}
         levels = likelihood.unknown_levels if offers(likelihood, UnknownNoise) else {}
         self.noise = [numbers[unknown] for unknown in levels]
-        self._fields, first, first_white = list[_Field](), 0, 0
+        self.fields, first, first_white = list[ScaledField](), 0, 0
         for prior in priors.values():
             entries = slice(first, first := first + prior.layout.local_size)
             white = slice(first_white, first_white := first_white + prior.white.local_size)
             if offers(prior, Rescalable) and prior.unknown_scales:
                 own = {role: numbers[unknown] for role, unknown in prior.unknown_scales.items()}
-                self._fields.append(_Field(prior, entries, white, own))
-        self.length_numbers = {f.numbers["length"] for f in self._fields if "length" in f.numbers}
+                self.fields.append(ScaledField(prior, entries, white, own))
+        self.length_numbers = {f.numbers["length"] for f in self.fields if "length" in f.numbers}
         self.directions = np.eye(len(held))
+        self._all_scaled = len(self.fields) == len(priors) and not means
         self._comm = next(iter(priors.values())).layout.comm
         self._slots = slice(first, first + len(held) * (self._comm.rank == 0))
         self._white_size = first_white + len(means) * (self._comm.rank == 0)
@@ -119,7 +124,7 @@ class Scales:
 
     def set_priors(self, values: Array) -> None:
         self.present = values
-        for field in self._fields:
+        for field in self.fields:
             field.prior.set_scales(*self._multiples(field, values))
 
     def set_noise(self, likelihood: Likelihood | None, values: Array) -> Array:
@@ -130,19 +135,27 @@ class Scales:
         likelihood.set_levels(values[self.noise])
         return likelihood.levels
 
-    def _multiples(self, field: _Field, values: Array) -> tuple[float, float]:
+    def _multiples(self, field: ScaledField, values: Array) -> tuple[float, float]:
         """Of the median deviation and length. Lengths lie on a grid, so that factors are reused."""
         logs, sd, length = np.log(values) - self.centres, 0.0, 0.0
         if "sd" in field.numbers:
             sd = logs[field.numbers["sd"]]
         if "length" in field.numbers:
             number = field.numbers["length"]
-            spacing = min(1.0, 2 * self.spreads[number]) / _FINEST_GRID
-            length = spacing * round(logs[number] / spacing)
+            length = self.grid_step(number) * round(logs[number] / self.grid_step(number))
         return float(np.exp(sd)), float(np.exp(length))
 
+    def grid_step(self, number: int) -> float:
+        """Of a length's logarithm."""
+        return float(min(1.0, 2 * self.spreads[number])) / _FINEST_GRID
+
+    def keeps_factors(self, number: int) -> bool:
+        """Whether the priors have room for the factors at most likely values of this length."""
+        priors = [field.prior for field in self.fields if field.numbers.get("length") == number]
+        return all(prior.kept_lengths >= 2 * _FINEST_GRID for prior in priors)
+
     def lengths(self, values: Array) -> tuple[float, ...]:
-        return tuple(self._multiples(field, values)[1] for field in self._fields)
+        return tuple(self._multiples(field, values)[1] for field in self.fields)
 
     def amplitudes(self, values: Array, size: int) -> Array:
         """The effect of each of `size` white entries on the finest scales, over that at the anchor.
@@ -150,28 +163,25 @@ class Scales:
         The extra entries of a corrected coarse model take the mean of the fields'.
         """
         amplitudes, logs = np.ones(size), []
-        for field in self._fields:
-            sd, length = np.divide(
-                self._multiples(field, values), self._multiples(field, self.anchor)
-            )
-            amplitudes[field.white] = sd / length**field.prior.nu
-            logs.append(np.log(sd / length**field.prior.nu))
+        for field in self.fields:
+            amplitudes[field.white] = amplitude = self._amplitude(field, values)
+            logs.append(np.log(amplitude))
         amplitudes[self._white_size :] = np.exp(np.mean(logs or [0.0]))
         return amplitudes
 
-    def reshaped(self, rows: Array, values: Array) -> Array:
-        """With `amplitudes`, these rows see at `values` about what `rows` see at the anchor."""
-        result = rows.copy()
-        ends = zip(self._fields, self.lengths(self.anchor), self.lengths(values), strict=True)
-        for field, reference, length in ends:
-            if length != reference:
-                own = rows[:, field.white]
-                result[:, field.white] = field.prior.relative_shape(own, reference, length)
-        return result
+    def common_amplitude(self, values: Array) -> float | None:
+        """That of all white entries, if they have the same."""
+        found = {self._amplitude(field, values) for field in self.fields}
+        found |= set() if self._all_scaled else {1.0}
+        return found.pop() if len(found) == 1 else None
+
+    def _amplitude(self, field: ScaledField, values: Array) -> float:
+        sd, length = np.divide(self._multiples(field, values), self._multiples(field, self.anchor))
+        return float(sd / length**field.prior.nu)
 
     def shifted_entries(self) -> list[tuple[slice, int]]:
         """This rank's entries of each field with an unknown mean, and which of the means it is."""
-        fields = [field for field in self._fields if "mean" in field.numbers]
+        fields = [field for field in self.fields if "mean" in field.numbers]
         return [(field.entries, field.numbers["mean"] - len(self.names)) for field in fields]
 
 

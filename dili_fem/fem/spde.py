@@ -236,13 +236,17 @@ class MaternPrior(SpdeField):
         self.unknown_scales[role] = unknown
         return median(unknown) * weights
 
+    @property
+    def kept_lengths(self) -> int:
+        return max(2, _CACHED // self._nodes.size)
+
     def set_scales(self, sd: float, length: float) -> None:
         """As multiples of their priors' medians. Collective, unless the length is 1."""
         self._scales = self._median_scales * sd * length ** (self.space.mesh.topology.dim / 2)
         cache = self._by_length
         if length not in cache:
             others = [key for key in cache if key != 1.0]
-            if len(others) >= max(2, _CACHED // self._nodes.size):
+            if len(others) >= self.kept_lengths:
                 del cache[others[0]]
             self._squared_stretch.value = length**2
             cache[length] = self._factorised(self._shifted)

@@ -70,7 +70,7 @@ class Chain:
         scales: ScaleMoves | None,
     ) -> None:
         self._posterior, self.index, self.state, self._scales = posterior, index, state, scales
-        self._moves = [scales.holding(m) if scales else m for m in SAMPLERS[options.sampler].moves]
+        self._moves = [scales.adapted(m) if scales else m for m in SAMPLERS[options.sampler].moves]
         self._uses_gradient = SAMPLERS[options.sampler].uses_gradient
         self.stream = Stream(options.seed, numbered("chain", mode), index)
         self.tuners = {move.tunes: Tuner() for move in self._moves}
@@ -105,7 +105,7 @@ class Chain:
 
     def warm(self, gaussian: Gaussian, averaging: bool, inside: Region | None) -> None:
         """A warm-up step, which tunes the step sizes."""
-        for move in [*self._moves, *self._scale_moves(gaussian, backwards=False)]:
+        for move in [*self._moves, *self._scale_moves(gaussian, False, tuning=True)]:
             outcome = self._move(move, gaussian, self.sizes, inside, recording=False)
             if move.tunes:
                 self.tuners[move.tunes].update(move, outcome.probability, averaging)
@@ -114,7 +114,7 @@ class Chain:
         self, gaussian: Gaussian, sizes: StepSizes, backwards: bool, inside: Region | None = None
     ) -> list[Outcome]:
         moves, order = [m for m in self._moves if not m.warmup_only], -1 if backwards else 1
-        of_scales = self._scale_moves(gaussian, backwards)
+        of_scales = self._scale_moves(gaussian, backwards, tuning=False)
         for move in of_scales if backwards else ():
             self._move(move, gaussian, sizes, inside)
         outcomes = [self._move(move, gaussian, sizes, inside) for move in moves[::order]][::order]
@@ -122,11 +122,11 @@ class Chain:
             self._move(move, gaussian, sizes, inside)
         return outcomes
 
-    def _scale_moves(self, gaussian: Gaussian, backwards: bool) -> list[Move]:
+    def _scale_moves(self, gaussian: Gaussian, backwards: bool, tuning: bool) -> list[Move]:
         if not self._scales:
             return []
         self._posterior.forget()  # whether they need a solve must not depend on the step before
-        return self._scales.own(gaussian, backwards, self.stream)
+        return self._scales.own(gaussian, self.stream, backwards, tuning)
 
     def mode_in(self, atlas: Atlas, state: State | None = None) -> int:
         """Of the present state, or another."""

@@ -28,8 +28,8 @@ class Ensemble:
         self._work, self.posterior, self._prefix, self._mode = work, posterior, prefix, mode
         self._inside = atlas.region(mode) if atlas else None
         self.adaptation = Adaptation(posterior, work.team, work.options)
-        long_steps = any(move.hamiltonian for move in SAMPLERS[work.options.sampler].moves)
-        self._scales = ScaleMoves(posterior, long_steps) if posterior.scales else None
+        hamiltonian = any(move.hamiltonian for move in SAMPLERS[work.options.sampler].moves)
+        self._scales = ScaleMoves(posterior, hamiltonian) if posterior.scales else None
         self.chains: list[Chain] = []
         self.step = 0
 
@@ -62,7 +62,7 @@ class Ensemble:
 
         if self.advance(-self.draws, take_step):
             self._pool_step_sizes(final=False)
-            shifting = self._scales and self._scales.needed_shifts(adaptation.gaussian)
+            shifting = self._scales and self._scales.tied(adaptation.gaussian)
             if self.step == adaptation.schedule.review and not shifting:
                 adaptation.review(self.chains[0])
 

@@ -1,6 +1,8 @@
 """`li-hmc`: Hamiltonian moves that follow the Gaussian approximation exactly."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 from dili_fem.bayes.posterior import Posterior, State
 from dili_fem.errors import SolveError
@@ -8,6 +10,9 @@ from dili_fem.parallel.layout import Array
 from dili_fem.parallel.streams import Stream
 from dili_fem.samplers.move import DIVERGED, StepSizes, energy, log_chance_of_retry
 from dili_fem.subspace.gaussian import Gaussian
+
+# From a state, a momentum, a step size and a number of steps: the end, and the fall in energy.
+type Trajectory = Callable[[State, Array, float, int], tuple[State, float]]
 
 _ANGLE = 1.9  # of a trajectory; at π/2 a Gaussian draw is independent, and beyond it antithetic
 _JITTER = 0.2
@@ -19,7 +24,12 @@ _MORE = 4  # and there are more of them by that factor, but at most by this one
 
 
 def propose(
-    posterior: Posterior, gaussian: Gaussian, state: State, sizes: StepSizes, stream: Stream
+    posterior: Posterior,
+    gaussian: Gaussian,
+    state: State,
+    sizes: StepSizes,
+    stream: Stream,
+    follow: Trajectory | None = None,
 ) -> tuple[State, float]:
     """The end of a trajectory, and the fall in its energy.
 
@@ -33,11 +43,17 @@ def propose(
         kept = _persistence(gaussian)
         momentum = kept * state.momentum + math.sqrt(1 - kept**2) * momentum
     state.momentum = -momentum
-    return _trajectory(posterior, gaussian, state, momentum, h, steps)
+    follow = follow or partial(_trajectory, posterior, gaussian)
+    return follow(state, momentum, h, steps)
 
 
 def retry(
-    posterior: Posterior, gaussian: Gaussian, state: State, sizes: StepSizes, stream: Stream
+    posterior: Posterior,
+    gaussian: Gaussian,
+    state: State,
+    sizes: StepSizes,
+    stream: Stream,
+    follow: Trajectory | None = None,
 ) -> tuple[State, float]:
     """After a hopeless trajectory, one with shorter steps: it frees a chain from a stiff spot.
 
@@ -48,11 +64,12 @@ def retry(
     h, steps = _plan(sizes, stream)
     factor = _SHORTER[0] * (_SHORTER[1] / _SHORTER[0]) ** stream.uniform()
     h, steps = h / factor, round(steps * min(factor, _MORE))
-    end, log_ratio = _trajectory(posterior, gaussian, state, -state.momentum, h, steps)
+    follow = follow or partial(_trajectory, posterior, gaussian)
+    end, log_ratio = follow(state, -state.momentum, h, steps)
     if end.momentum is None or not log_ratio > -math.inf:
         return end, -math.inf
     try:
-        _, back = _trajectory(posterior, gaussian, end, -end.momentum, *_plan(sizes, stream))
+        _, back = follow(end, -end.momentum, *_plan(sizes, stream))
     except SolveError:
         back = -math.inf
     return end, log_ratio + log_chance_of_retry(back)

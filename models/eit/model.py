@@ -34,7 +34,7 @@ def build(
     empty: Path = HERE / "empty.csv",  # the same, with water alone
     currents: Path = HERE / "currents.csv",  # columns pattern, source, sink, current
     n: int = 4,  # edges on an electrode
-    noise: float = 0.004,  # the sd of a voltage is this, plus ...
+    noise: float = 0.004,  # the sd of a voltage is an unknown factor times: this, plus ...
     relative_noise: float = 0.01,  # ... this share of its value with water alone
     prior_length: float = 0.04,
 ) -> dili.Problem:
@@ -63,10 +63,11 @@ def build(
     unit = forward.solve(prior.mean)
     water.value = tank.conductivity(unit, reference)
     corrected = measured - reference + unit / water.value
+    sd = dili.Unknown(0.2, 5.0) * (noise + relative_noise * np.abs(reference))
     return dili.Problem(
         prior,
         forward,
-        dili.GaussianNoise(corrected, sd=noise + relative_noise * np.abs(reference)),
+        dili.GaussianNoise(corrected, sd=sd),
         quantities={
             "insulating_share": lambda state, m: steps(m)[0] / area * dx(degree=1),
             "conducting_share": lambda state, m: steps(m)[1] / area * dx(degree=1),

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 
 from mpi4py import MPI
 
@@ -16,8 +17,11 @@ from ufl import dx, exp, grad, inner
 import dili_fem as dili
 from dili_fem.bayes.posterior import Posterior
 from dili_fem.parallel.streams import Stream
-from dili_fem.samplers import scales
+from dili_fem.samplers.joint import JointTrajectory
 from dili_fem.storage import checkpoint
+from dili_fem.subspace.conditional import Carried, Conditionals
+from dili_fem.subspace.gaussian import Gaussian
+from dili_fem.subspace.local import local_lis
 from support import SEED
 
 QUIET = {"seed": SEED, "progress": False, "chains": 2}
@@ -57,6 +61,31 @@ def test_they_match_with_other_options(options):
     assert largest_error(ALL, **options) < 4.5
 
 
+def test_they_match_where_a_length_is_too_costly_for_a_trajectory(monkeypatch):
+    monkeypatch.setattr(dili.MaternPrior, "kept_lengths", 60)
+    assert largest_error("m_sd m_length", draws=250) < 4.5
+
+
+def test_a_trajectory_with_scales_keeps_its_energy_to_second_order():
+    posterior, stream = Posterior(linear.build(MPI.COMM_SELF, ALL)), Stream(SEED, "test")
+    state = posterior.evaluate(0.1 * stream.normal(posterior.layout))
+    spectrum = local_lis(posterior, state, 0.01, 20)
+    gaussian = Gaussian.from_hessian(posterior.layout, *spectrum, state.v)
+    given, momentum = (
+        partial(Conditionals(posterior).given, gaussian),
+        stream.normal(posterior.layout),
+    )
+
+    def followed(paces, state, momentum, steps):
+        follow = JointTrajectory(posterior, given, paces, Stream(SEED, "speeds"))
+        return follow(state, momentum, 0.1 / steps, steps)
+
+    paces = 0.1 * np.eye(3)[[0, 2]]  # a length's grid would add steps to the energy
+    (end, rough), (_, fine) = (followed(paces, state, momentum, steps) for steps in (5, 20))
+    assert np.abs(np.log(end.m[-4:-1] / state.m[-4:-1])).max() > 0.01
+    assert abs(fine) < abs(rough) / 8
+
+
 @pytest.mark.parametrize(("n", "warns"), [(16, True), (128, False)])
 def test_a_coarse_model_that_hides_the_tails_is_named(n, warns):
     run = dili.sample(linear.build, settings={"n": n}, coarse={"n": n // 2}, **SHORT)
@@ -64,8 +93,7 @@ def test_a_coarse_model_that_hides_the_tails_is_named(n, warns):
 
 
 def test_without_the_jacobian_they_do_not(monkeypatch):
-    transported = scales.transported
-    monkeypatch.setattr(scales, "transported", lambda *given: (transported(*given)[0], 0.0))
+    monkeypatch.setattr(Carried, "log_volume", 0.0)
     assert largest_error("m_sd", draws=200) > 6
 
 
