@@ -10,6 +10,7 @@ from benchmarks import coarse, keeping, peer, scales, sections
 SECTIONS = {
     "peer": peer.compare,
     "steps": sections.steps,
+    "eit": sections.eit,
     "groups": sections.groups,
     "keeping": keeping.keeping,
     "scales": scales.scales,

@@ -2,7 +2,6 @@
 
 import json
 import resource
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -14,10 +13,9 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem import petsc
-from petsc4py import PETSc
 
 import dili_fem as dili
+from benchmarks.bare import fastest_loop, seconds_of
 from benchmarks.launching import TURN
 from dili_fem.bayes.posterior import Posterior
 from dili_fem.jobs.models import Model
@@ -28,7 +26,7 @@ from dili_fem.storage.folder import PARTS
 WORLD = MPI.COMM_WORLD
 
 
-def bare_loop(model: str, n: int, package: str) -> Callable[[], None]:
+def bare_loop(model: str, n: int) -> Callable[[], None]:
     """The model's matrix assembled by DOLFINx, then factored and solved once by PETSc."""
     cell, degree = (
         (mesh.CellType.triangle, 2) if model == "subsurface" else (mesh.CellType.quadrilateral, 1)
@@ -40,25 +38,8 @@ def bare_loop(model: str, n: int, package: str) -> Callable[[], None]:
     )
     m.interpolate(lambda x: np.sin(9 * x[0]) * x[1])
     u, p = ufl.TrialFunction(V), ufl.TestFunction(V)
-    form = fem.form(ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(p)) * ufl.dx(degree=2 * degree))
-    bcs = [fem.dirichletbc(0.0, np.zeros(1, dtype=np.int32), V)]
-    matrix, solver = petsc.create_matrix(form), PETSc.KSP().create(WORLD)
-    solver.setOperators(matrix)
-    solver.setType("preonly")
-    solver.pc.setType("cholesky")
-    solver.pc.setFactorSolverType(package)
-    if package == "petsc":
-        solver.pc.setFactorOrdering("nd")
-    solution, rhs = matrix.createVecs()
-    rhs.set(1.0)
-
-    def once() -> None:
-        matrix.zeroEntries()
-        petsc.assemble_matrix(matrix, form, bcs=bcs)
-        matrix.assemble()
-        solver.solve(rhs, solution)
-
-    return once
+    form = ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(p)) * ufl.dx(degree=2 * degree)
+    return fastest_loop(form, [fem.dirichletbc(0.0, np.zeros(1, dtype=np.int32), V)], solves=1)
 
 
 def step(model: str, size: str, sampler: str) -> dict[str, list[float]]:
@@ -67,7 +48,7 @@ def step(model: str, size: str, sampler: str) -> dict[str, list[float]]:
     They take turns of about half a second: a quantity of the run stops to time the bare loop.
     """
     n = int(size)
-    loop = min((bare_loop(model, n, package) for package in ("petsc", "mumps")), key=_seconds_of)
+    loop = bare_loop(model, n)
     problem = Model.of(model, {"n": n}).build(WORLD)
     times: dict[str, list[float]] = {"step": [], "bare": []}
     began, solves = time.perf_counter(), problem.forward._symbols.version
@@ -76,7 +57,7 @@ def step(model: str, size: str, sampler: str) -> dict[str, list[float]]:
         nonlocal began, solves
         if (seconds := time.perf_counter() - began) > TURN:
             times["step"].append(seconds / max(problem.forward._symbols.version - solves, 1))
-            times["bare"].append(_seconds_of(loop))
+            times["bare"].append(seconds_of(loop))
             began, solves = time.perf_counter(), problem.forward._symbols.version
         return np.zeros(())
 
@@ -84,15 +65,6 @@ def step(model: str, size: str, sampler: str) -> dict[str, list[float]]:
     draws = 2500 if sampler == "pcn" else 2_000_000 // n**2
     dili.sample(problem, sampler=sampler, chains=1, warmup=60, draws=draws, progress=False)
     return {key: seconds[3:] for key, seconds in times.items()}  # those span the MAP and warm-up
-
-
-def _seconds_of(loop: Callable[[], None]) -> float:
-    loop()
-    stamps = [time.perf_counter()]
-    while stamps[-1] - stamps[0] < TURN:
-        loop()
-        stamps.append(time.perf_counter())
-    return statistics.fmean(np.diff(stamps))
 
 
 def calls() -> dict[str, list[float]]:

@@ -1,11 +1,13 @@
 """The benchmark's sections on dili-fem alone."""
 
+import json
 import statistics
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks.launching import HERE, dili, measure, verdict
+from benchmarks.launching import HERE, dili, measure, run, verdict
 
 
 def steps(_: Path) -> Iterator[str]:
@@ -19,6 +21,13 @@ def steps(_: Path) -> Iterator[str]:
         step, bare = (1e3 * statistics.median(times[key]) for key in ("step", "bare"))
         what = f"{sampler} on {model}, n = {n}, {step:.2f} ms over {bare:.2f} ms"
         yield _median_ratio(what, times["step"], times["bare"], most=most)
+
+
+def eit(_: Path) -> Iterator[str]:
+    """a forward and an adjoint solve of `eit`, over a bare loop with 15 right-hand sides twice"""
+    times = json.loads(run(sys.executable, "-m", "benchmarks.tank"))
+    ours, bare = (1e3 * statistics.median(times[key]) for key in ("ours", "bare"))
+    yield _median_ratio(f"{ours:.2f} ms over {bare:.2f} ms", times["ours"], times["bare"], most=1.5)
 
 
 def _median_ratio(what: str, above: list[float], below: list[float], **target: float) -> str:

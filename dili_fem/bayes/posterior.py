@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from dili_fem.bayes.misfit import DataMisfit
 from dili_fem.bayes.problem import Problem
-from dili_fem.bayes.protocols import BatchesAdjoints, offers
+from dili_fem.bayes.protocols import BatchesAdjoints, Combines, offers
 from dili_fem.bayes.scales import LIMIT
 from dili_fem.errors import RunError, SolveError
 from dili_fem.parallel.failures import completes
@@ -81,6 +81,13 @@ class Posterior:
         if isinstance(self._misfit, DataMisfit) and self._misfit.combination is not None:
             return int(self._misfit.combination.shape[1])
         return self.data_count
+
+    @property
+    def rows_a_call(self) -> int:
+        """How many of those rows cost as much as one whole adjoint solve."""
+        forward = self.problem.forward
+        by_readings = isinstance(self._misfit, DataMisfit) and self._misfit.combination is not None
+        return forward.experiment_count if by_readings and offers(forward, Combines) else 1
 
     def evaluate(self, v: Array, m: Array | None = None) -> State:
         """The state at `v`. Raises SolveError, on all ranks, where the model has no solution."""

@@ -176,6 +176,7 @@ class Combines(Protocol):
     """A forward map whose data may be linear combinations of readings, and more than those."""
 
     combination: scipy.sparse.csr_array | None  # a row for each datum
+    experiment_count: int  # a reading's adjoint solves only its own
 
     def adjoint_of_readings(self, weights: Array) -> Array:
         """As `adjoint`, with a weight for each reading."""

@@ -101,7 +101,10 @@ class Scales:
         return Layout(self._comm, np.arange(size if self._comm.rank == 0 else 0))
 
     def described(self) -> list[dict[str, Any]]:
-        return [{"name": name, "low": u.low, "high": u.high} for u, name in self.unknowns.items()]
+        return [
+            {"name": name, "low": u.low, "high": u.high, "held": name in self.names}
+            for u, name in self.unknowns.items()
+        ]
 
     def of(self, m: Array) -> Array:
         """The values in a parameter. Collective."""

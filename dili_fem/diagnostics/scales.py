@@ -10,7 +10,8 @@ _ROUGH = 0.2  # a coarse model's misfit error, which is far larger at small leng
 
 def scale_warnings(record: Record) -> list[str]:
     warnings, errors = [], record.calibration.deviations if record.calibration else []
-    if record.problem.scales and max(errors, default=0.0) > _ROUGH:
+    held = any(scale.get("held", True) for scale in record.problem.scales)  # a mean is not
+    if held and max(errors, default=0.0) > _ROUGH:
         warnings.append(
             f"With unknown scales, a coarse model whose misfit is off by {max(errors):.2g} may "
             "seldom propose short lengths and low noise levels. Their posteriors can then come out "

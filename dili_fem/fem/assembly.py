@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from dili_fem.fem.forms import compiled, depends
 from dili_fem.fem.ghosts import Ghosts as Ghosts
-from dili_fem.fem.ghosts import Stack
+from dili_fem.fem.ghosts import Stack, is_global
 from dili_fem.fem.patterns import Pattern
 from dili_fem.linalg.balance import Balance
 from dili_fem.parallel.layout import Array, Indices
@@ -135,6 +135,8 @@ class MatrixAssembler:
         self._last: list[Array] = []
 
         self._absent = np.empty(0, dtype=np.intp)  # diagonal entries that no form has
+        self._picks: dict[int, Indices] = {}  # of the pieces that have lost some entries
+        self._drop_idle_entries()
         rows, columns, used = self._entries()
         present = np.zeros(stack.local, dtype=bool)
         present[rows[used & (rows == columns)]] = True
@@ -161,8 +163,8 @@ class MatrixAssembler:
     def _entries(self) -> tuple[Indices, Indices, NDArray[np.bool_]]:
         """Each value's local row and column, and whether this rank's cells can add to it."""
         places, rows, columns, used = [p.astype(np.int32) for p in self._stack.places], [], [], []
-        for piece, i, j in self._pieces:
-            own_rows, own_columns = piece.dofs()
+        for k, (piece, i, j) in enumerate(self._pieces):
+            own_rows, own_columns = (self._picked(k, dofs) for dofs in piece.dofs())
             used.append(own_columns < len(places[j]))  # further ones are for other ranks' shares
             rows.append(places[i][own_rows])
             columns.append(np.append(places[j], np.int32(0)).take(own_columns, mode="clip"))
@@ -172,16 +174,44 @@ class MatrixAssembler:
             np.concatenate([*used, np.ones(len(self._absent), dtype=bool)]),
         )
 
+    def _drop_idle_entries(self) -> None:
+        """Constant zeros that couple global numbers, such as each electrode with all the rim.
+
+        They would fill the factors. An entry goes only with its mirror image.
+        """
+        spaces = self._stack.spaces
+        dense = [
+            not varies and (is_global(spaces[i]) or is_global(spaces[j]))
+            for (_, i, j), varies in zip(self._pieces, self._varies, strict=True)
+        ]
+        if not any(dense):
+            return
+        (rows, columns, _), width = self._entries(), np.int64(self._stack.local)
+        sizes = [len(piece.dofs()[0]) for piece, _, _ in self._pieces]
+        needed = ~np.repeat(dense, sizes) | (rows == columns) | (self.values() != 0)
+        needed |= np.isin(columns * width + rows, (rows * width + columns)[needed])
+        own = np.split(needed, np.cumsum(sizes)[:-1])
+        self._picks = {k: np.flatnonzero(mask) for k, mask in enumerate(own) if not mask.all()}
+        self.forget()
+
+    def _picked(self, piece: int, entries: NDArray[Any]) -> NDArray[Any]:
+        return entries[self._picks[piece]] if piece in self._picks else entries
+
+    def is_outgrown(self) -> bool:
+        """Whether this rank now has a value where the pattern has no entry."""
+        picks = self._picks.items()
+        return any(np.delete(self._pieces[k][0].values(), kept).any() for k, kept in picks)
+
     def balance(self, count: int, fields: Indices) -> Balance:
         """For the values of a state with `count` fields, given the field of each local dof."""
         return Balance(self._stack.comm, count, fields, *self._entries()[:2])
 
     def values(self) -> Array:
         """Assembles the form as its coefficients now stand. The next call overwrites the result."""
-        if len(self._pieces) == 1 and not self._absent.size:
+        if len(self._pieces) == 1 and not self._absent.size and not self._picks:
             return self._pieces[0][0].values()
         self._last = [
-            piece.values() if self._varies[k] or not self._last else self._last[k]
+            self._picked(k, piece.values()) if self._varies[k] or not self._last else self._last[k]
             for k, (piece, _, _) in enumerate(self._pieces)
         ]
         return np.concatenate([*self._last, np.zeros(len(self._absent))])

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -86,9 +86,10 @@ class Equation:
         self._fixed = np.flatnonzero(constrained[: self._stack.owned])
         variables = [*states, *unknowns.functions, symbols.dt, symbols.t, *symbols.tuned]
         floating = mean_weights is not None
-        self._blueprint = Blueprint(
-            self._stack, by_state, by_old, variables, constrained, floating, options
+        self._new_blueprint = partial(
+            Blueprint, self._stack, by_state, by_old, variables, constrained, floating, options
         )
+        self._blueprint = self._new_blueprint()
         self._systems: dict[Hashable, System] = {}
         self._shared: System | None = None
         self._newton: Newton | None = None
@@ -99,6 +100,7 @@ class Equation:
         pairs = zip(residual, symbols.multiplier.functions, strict=True)
         self._lagrangian = total([ufl.action(*pair) for pair in pairs])
         self._gradient = unknowns.gradient_forms(self._lagrangian)
+        self._batch: Batch | None = None
         self._held: list[Any] | None = None  # (∂F/∂m)ᵀ for each unknown, on this rank's cells
         if self._affine:
             residual = [at_zero(form, *states) for form in residual]
@@ -138,13 +140,19 @@ class Equation:
         elif not self._constrained:
             self._refuse_floating(self._shared)
 
-    def forget(self) -> None:
-        """Drop all that was assembled, since a Constant or a Function of the form has changed."""
+    def forget(self) -> bool:
+        """Drop all that was assembled, since a Constant or a Function of the form has changed.
+
+        Returns whether the matrices need more entries than they have, and so another `prepare`.
+        """
         self._constant = None
         self._blueprint.forget()
         for system in self._systems.values():
             system.held = None
         self._unchecked = self._weights is not None
+        if outgrown := self._blueprint.is_outgrown():
+            self._blueprint = self._new_blueprint()
+        return outgrown
 
     def _refuse_floating(self, system: System) -> None:
         ones = np.ones(self._stack.owned) / system.right
@@ -232,6 +240,7 @@ class Equation:
         batched = len(block) >= Batch.LEAST and not (first.previous or first.tuning)
         if batched and self._has_unknowns:
             local = [self._stack.spread(multiplier) for multiplier in multipliers]
+            self._batch = self._batch or Batch(self._symbols, self._lagrangian, len(block))
             self._batch.add_gradient([stage.u for stage in block], local, gradient)
         for stage, load, multiplier in zip(block, rhs, multipliers, strict=True):
             if self._has_unknowns and not batched:
@@ -262,10 +271,6 @@ class Equation:
         self._load(stage)
         for projection in stage.projections:
             projection.add_gradient(shares, gradient)
-
-    @cached_property
-    def _batch(self) -> Batch:
-        return Batch(self._symbols, self._lagrangian)
 
     @contextmanager
     def holding_sensitivity(self, stage: Stage) -> Iterator[None]:

@@ -65,6 +65,7 @@ class StagedModel:
         self._readings = readings = Readings(self._symbols, experiments, times, combine)
         self.sensor_points, self.sensor_times = readings.points, readings.times
         self.sensor_labels, self.combination = readings.labels, readings.matrix
+        self.experiment_count = len(experiments)
         self._prepared = self._solved = False
 
     def _accepted(self, read: Callable[..., Array], *arguments: Any) -> tuple[Array, bool]:
@@ -136,8 +137,8 @@ class StagedModel:
         """The predictions. `m` is this rank's entries, or a Function or number for each unknown."""
         m, changed = self._accepted(self._unknowns.vector, "the parameter", m)
         self._solved = False
-        if changed:
-            self._schedule.refresh()
+        if changed and self._schedule.refresh():
+            self._prepared = False
         if not self._prepared:
             m = m.copy()  # it may be a view of the function that preparing overwrites
             self._prepare(self._unknowns.nudged(m))

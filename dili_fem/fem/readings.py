@@ -22,14 +22,23 @@ class Reading(NamedTuple):
     """What one stage's solution adds to the data: `data[rows] += weights × probes[which]`."""
 
     probes: Probes
-    rows: Indices
+    rows: Indices | slice  # a slice if they are the probes as they come, which is quicker
     which: Indices
     weights: Array
 
+    @classmethod
+    def of(cls, probes: Probes, rows: Indices, which: Indices, weights: Array) -> "Reading":
+        plain = np.array_equal(which, np.arange(probes.count)) and (weights == 1).all()
+        plain = plain and np.array_equal(rows - rows[0], which)
+        return cls(probes, slice(rows[0], rows[-1] + 1) if plain else rows, which, weights)
+
     def add_to(self, data: Array, probed: Array) -> None:
-        data[self.rows] += self.weights * probed[self.which]
+        plain = isinstance(self.rows, slice)
+        data[self.rows] += probed if plain else self.weights * probed[self.which]
 
     def transposed(self, data: Array) -> Array:
+        if isinstance(self.rows, slice):
+            return data[self.rows]
         return np.bincount(self.which, self.weights * data[self.rows], self.probes.count)
 
 
@@ -77,7 +86,7 @@ class Readings:
         for stage, found in enumerate(self.of[-1]):
             weights = 1 - np.abs(position - stage)
             if (rows := np.flatnonzero(weights > 1e-12)).size:
-                found.append(Reading(probes, first + rows, probes.of_datum[rows], weights[rows]))
+                found.append(Reading.of(probes, first + rows, probes.of_datum[rows], weights[rows]))
 
     def _combine(self, comm: MPI.Comm, given: Any) -> None:
         """A datum is placed at the mean of its readings' places, by the size of their weights."""

@@ -85,13 +85,13 @@ class Schedule:
             first.setdefault(block[0].equation, block[0])
         return first
 
-    def refresh(self) -> None:
-        """Take the user's Constants and Functions as they now stand."""
-        for equation in self.first_stages():
-            equation.forget()
+    def refresh(self) -> bool:
+        """Take the user's Constants and Functions as they stand. True if solvers must be new."""
+        outgrown = [equation.forget() for equation in self.first_stages()]
         for probes in self._probes:
             probes.refresh()
         self._drive(evaluate=True)
+        return any(outgrown)
 
     def _drive(self, evaluate: bool) -> None:
         terms = [term for probes in self._probes for term in probes.terms]

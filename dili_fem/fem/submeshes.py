@@ -14,7 +14,7 @@ from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
 from dili_fem.errors import InputError
-from dili_fem.fem.versions import cell_nodes, corner_nodes, linked
+from dili_fem.fem.versions import Link, cell_nodes, corner_nodes, linked, local_count
 from dili_fem.parallel.layout import Indices
 
 
@@ -26,7 +26,7 @@ def embedding(part: dmesh.Mesh, whole: dmesh.Mesh) -> NDArray[np.int32] | None:
     count = len(basix.geometry(part.basix_cell()))
     whole.topology.create_connectivity(dim, top)
     whole.topology.create_connectivity(top, dim)
-    entities = np.arange(_count(whole, dim), dtype=np.int32)
+    entities = np.arange(local_count(whole, dim), dtype=np.int32)
     own = _corners(part, cell_nodes(part.geometry)[:, :count], dim < top)
     nodes = corner_nodes(whole, dim, entities)
     wanted = part.geometry.input_global_indices
@@ -42,11 +42,6 @@ def _corners(mesh: dmesh.Mesh, nodes: Indices, any_order: bool) -> list[bytes]:
     if any_order:  # a facet's submesh has an orientation of its own
         nodes = np.take_along_axis(nodes, np.argsort(numbers[nodes], axis=1), axis=1)
     return [row.tobytes() for row in np.dstack([numbers[nodes], mesh.geometry.x[nodes]])]
-
-
-def _count(mesh: dmesh.Mesh, dim: int) -> int:
-    index_map = mesh.topology.index_map(dim)
-    return index_map.size_local + index_map.num_ghosts
 
 
 def entity_maps(form: ufl.Form) -> Any:
@@ -65,12 +60,12 @@ def entity_maps(form: ufl.Form) -> Any:
     for other in {id(other): other for other in others}.values():
         dim, top = other.topology.dim, mesh.topology.dim
         if (entities := embedding(other, mesh)) is not None:
-            links.append((other, entities, True))
-            covered = np.zeros(_count(mesh, dim), dtype=bool)
+            links.append(Link(other, entities, other_is_smaller=True))
+            covered = np.zeros(local_count(mesh, dim), dtype=bool)
             covered[entities] = True
             _require_within(form, mesh, other, covered)
         elif dim == top and (entities := embedding(mesh, other)) is not None:
-            links.append((other, entities, False))
+            links.append(Link(other, entities, other_is_smaller=False))
         elif dim > top:
             raise InputError(
                 "An integral over a boundary's submesh cannot hold functions of the whole mesh. "

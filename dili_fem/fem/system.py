@@ -90,6 +90,9 @@ class Blueprint:
         if self.old:
             self.old.forget()
 
+    def is_outgrown(self) -> bool:
+        return not self.everywhere(not any(a and a.is_outgrown() for a in (self.state, self.old)))
+
     def at_dofs(self, by_field: Array) -> Array:
         """One field's factor stays one number, which NumPy broadcasts."""
         return by_field if len(by_field) == 1 else by_field[self._fields]

@@ -1,7 +1,7 @@
 """Where DOLFINx 0.9, 0.10 and 0.11 differ."""
 
 import traceback
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -90,23 +90,31 @@ def tagged_alike(form: ufl.Form) -> ufl.Form:
     )
 
 
-def linked(mesh: dmesh.Mesh, links: list[tuple[dmesh.Mesh, np.ndarray, bool]]) -> Any:
-    """The `entity_maps` of a form over `mesh`.
+class Link(NamedTuple):
+    """Another mesh in a form, and the larger mesh's entities that are the smaller one's cells."""
 
-    A link has another mesh, the entities of the larger mesh that are the smaller one's cells, and
-    whether the other mesh is the smaller.
-    """
-    if _RELEASE >= (0, 10):
-        pairs = [(mesh, other) if smaller else (other, mesh) for other, _, smaller in links]
-        return [
-            dmesh.entity_map(whole.topology, part.topology, part.topology.dim, link[1])
-            for (whole, part), link in zip(pairs, links, strict=True)
-        ]
+    other: dmesh.Mesh
+    entities: np.ndarray
+    other_is_smaller: bool
+
+
+def local_count(mesh: dmesh.Mesh, dim: int) -> int:
+    """Of this rank's entities, ghosts included."""
+    index_map = mesh.topology.index_map(dim)
+    return index_map.size_local + index_map.num_ghosts
+
+
+def linked(mesh: dmesh.Mesh, links: list[Link]) -> Any:
+    """The `entity_maps` of a form over `mesh`."""
     maps = {}
-    for other, entities, smaller in links:
-        maps[other] = entities
-        if smaller:
-            index_map = mesh.topology.index_map(other.topology.dim)
-            maps[other] = np.full(index_map.size_local + index_map.num_ghosts, -1, dtype=np.int32)
+    for other, entities, other_is_smaller in links:
+        whole, part = (mesh, other) if other_is_smaller else (other, mesh)
+        dim = part.topology.dim
+        if _RELEASE >= (0, 10):
+            maps[other] = dmesh.entity_map(whole.topology, part.topology, dim, entities)
+        elif other_is_smaller:
+            maps[other] = np.full(local_count(mesh, dim), -1, dtype=np.int32)
             maps[other][entities] = np.arange(len(entities))
-    return maps
+        else:
+            maps[other] = entities
+    return list(maps.values()) if _RELEASE >= (0, 10) else maps

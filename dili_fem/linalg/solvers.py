@@ -167,7 +167,7 @@ class LinearSolver:
         self._spoilt |= self._comm.allreduce(abs(self.ksp.pc.getFailedReason())) > 0
         self._blocks: dict[int, tuple[PETSc.Mat, PETSc.Mat]] = {}  # work space, by the columns
         direct = self.ksp.getType() == "preonly" and self.ksp.pc.getType() in ("lu", "cholesky")
-        self._takes_blocks = direct and self.ksp.pc.getFactorSolverType() == "mumps"
+        self._takes_blocks = direct and self.ksp.pc.getFactorSolverType() in ("mumps", "petsc")
         self._exact = self.ksp.getType() == "preonly" or self.ksp.rtol <= 1e-9
         self.multigrid = self.ksp.pc.getType() == "gamg"
         self.needs_definite = chosen.get("pc_factor_mat_solver_type") == "cholmod"
@@ -194,7 +194,7 @@ class LinearSolver:
         if rhs.ndim == 2:
             if self._takes_blocks and (_TRANSPOSES_BLOCKS or not transpose):
                 return self._solved_block(rhs, transpose)
-            return np.array([self._solved(row, transpose) for row in rhs])  # PETSc's do no more
+            return np.array([self._solved(row, transpose) for row in rhs])
         self._rhs.array_w[:] = rhs
         self._run(
             self.ksp.solveTranspose if transpose else self.ksp.solve, self._rhs, self._solution

@@ -25,8 +25,9 @@ from dili_fem.subspace.gaussian import Gaussian
 
 
 def state_record(state: State) -> StateRecord:
+    """Without the white gradient, which follows from the other with no model call."""
     quantities = state.quantities and {k: v.tolist() for k, v in state.quantities.items()}
-    return replace(StateRecord(**values_of(state)), quantities=quantities)
+    return replace(StateRecord(**values_of(state)), gradient=None, quantities=quantities)
 
 
 def stored_state(record: StateRecord) -> State:

@@ -31,7 +31,8 @@ def eigensolver(posterior: Posterior, most: int, expected: int, slepc: bool = Fa
     each datum. `expected` is a guess of the rank.
     """
     data, wanted = posterior.root_size, min(expected, posterior.layout.size)
-    few = data is not None and data <= min(max(_FEW_DATA, 3 * wanted), 2 * most)
+    affordable = posterior.rows_a_call * max(_FEW_DATA, 3 * wanted)
+    few = data is not None and data <= min(affordable, 2 * most)
     return "jacobian" if few and not slepc else "slepc"
 
 

@@ -11,9 +11,10 @@ from tank import ELECTRODES, PITCH
 
 
 def truth(x: np.ndarray) -> np.ndarray:
+    """Its slopes are about those of the prior's draws."""
     disc = np.hypot(x[0] + 0.045, x[1] - 0.03) / 0.03
     ellipse = np.hypot((x[0] - 0.04) / 0.04, (x[1] + 0.04) / 0.022)
-    insulator, conductor = (np.clip(1 + 5 * (1 - radius), 0, 2) for radius in (disc, ellipse))
+    insulator, conductor = (np.clip(1 + 2 * (1 - radius), 0, 2) for radius in (disc, ellipse))
     return LEVEL * (conductor - insulator)
 
 
@@ -40,8 +41,8 @@ def main() -> None:
     for name in ("empty.csv", "target.csv"):  # the model takes its rows and its water from these
         voltages(name, potential(pairs) - potential(pairs + 1))
     problem: Any = build(MPI.COMM_SELF, n=10)
-    empty = problem.forward.solve(problem.prior.mean)
-    exact = problem.forward.solve(truth(problem.prior.space.tabulate_dof_coordinates().T))
+    level_set = truth(problem.unknowns["m"].space.tabulate_dof_coordinates().T)
+    empty, exact = problem.forward.solve(0 * level_set), problem.forward.solve(level_set)
     noise = (0.004 + 0.01 * np.abs(empty)) * np.random.default_rng(1).standard_normal(len(exact))
     voltages("empty.csv", empty)
     voltages("target.csv", exact + noise)

@@ -72,4 +72,5 @@ def build(
             "insulating_share": lambda state, m: steps(m)[0] / area * dx(degree=1),
             "conducting_share": lambda state, m: steps(m)[1] / area * dx(degree=1),
         },
+        fields={"material": lambda state, m: dili.materials(m, [-LEVEL, LEVEL])},
     )

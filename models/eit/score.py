@@ -6,11 +6,13 @@ images of the insulators and of the conductors, averaged. 1 is a perfect match.
 
 import argparse
 from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from matplotlib.tri import LinearTriInterpolator, Triangulation
-from model import LEVEL
-from scipy.special import ndtr
+from model import LEVEL, build
 from tank import RADIUS
 
 import dili_fem as dili
@@ -21,26 +23,22 @@ CENTRES = RADIUS * (2 * (np.arange(PIXELS) + 0.5) / PIXELS - 1)
 X, Y = np.meshgrid(CENTRES, CENTRES[::-1])  # row 0 is at the top
 
 
-def image(result: dili.Result, name: str) -> np.ndarray:
-    """A field at the pixels; zero outside the tank."""
-    field = result.field(name)
-    space = field.function_space
-    x = space.tabulate_dof_coordinates()
-    triangles = Triangulation(x[:, 0], x[:, 1], space.dofmap.list)
-    return np.ma.filled(LinearTriInterpolator(triangles, field.x.array)(X, Y), 0.0)
-
-
 def materials(m: np.ndarray) -> np.ndarray:
     return np.select([m < -LEVEL, m > LEVEL], [INSULATOR, CONDUCTOR], WATER)
 
 
-def labels(result: dili.Result) -> np.ndarray:
-    """The most probable material, for a normal level set at each pixel; or the MAP point's."""
-    if not result.summary.get("draws"):
-        return materials(image(result, "map"))
-    mean, sd = image(result, "mean"), np.maximum(image(result, "sd"), 1e-12)
-    below, above = ndtr((-LEVEL - mean) / sd), ndtr((mean - LEVEL) / sd)
-    return np.argmax([1 - below - above, below, above], axis=0)
+def probabilities(result: dili.Result) -> np.ndarray:
+    """Of each material at each pixel, from the kept draws, or else from the MAP point alone."""
+    problem: Any = build(MPI.COMM_SELF, n=result.summary["settings"]["n"])  # for its mesh
+    sampled = result.summary.get("draws")
+    draws = result.draws(problem) if sampled else [result.unknowns(problem, "map")]
+    space = problem.unknowns["m"].space
+    x = space.tabulate_dof_coordinates()
+    triangles, counts = Triangulation(x[:, 0], x[:, 1], space.dofmap.list), np.zeros((3, *X.shape))
+    for draw in draws:
+        level_set = LinearTriInterpolator(triangles, draw["m"].x.array)(X, Y)
+        counts += materials(np.ma.filled(level_set, 0.0)) == np.arange(3)[:, None, None]
+    return counts / len(draws)
 
 
 def similarity(a: np.ndarray, b: np.ndarray) -> float:
@@ -69,7 +67,8 @@ def main() -> None:
     parser.add_argument("--labels", type=Path, help="an .npy file for the labels that were found")
     arguments = parser.parse_args()
     try:
-        truth, found = np.load(arguments.truth)["truth"], labels(dili.load(arguments.run))
+        truth = np.load(arguments.truth)["truth"]
+        found = probabilities(dili.load(arguments.run)).argmax(axis=0)
     except (OSError, KeyError, IndexError, ValueError) as error:
         parser.error(str(error))
     if truth.shape != found.shape:

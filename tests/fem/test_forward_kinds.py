@@ -292,8 +292,8 @@ def test_experiments_with_one_operator_share_a_factorisation(comm):
 
 @pytest.mark.ranks(1, 2)
 def test_many_experiments_have_their_gradient_in_one_form(comm):
-    """Eleven sources fill one batch and part of another."""
-    s, places = Setting(dmesh.create_unit_interval(comm, 8), 1), np.linspace(0.1, 0.9, 11)
+    """Nineteen sources fill one batch and part of another."""
+    s, places = Setting(dmesh.create_unit_interval(comm, 8), 1), np.linspace(0.1, 0.9, 19)
     sensors = dili.PointSensors(NODES)
     forward = dili.SteadyPDE(
         s.V,
@@ -304,6 +304,25 @@ def test_many_experiments_have_their_gradient_in_one_form(comm):
     )
     expected = np.hstack([cases.green(x) for x in places])
     cases.assert_exact(comm, lambda _: Case(forward, s.prior, s.prior.mean, expected))
+
+
+@pytest.mark.ranks(1, 2)
+def test_global_numbers_follow_a_contact_that_moves(comm):
+    """A bar with a unit source, whose heat leaves through one number. Zeros are not stored."""
+    s = Setting(dmesh.create_unit_interval(comm, 8), 1)
+    at_right, x = fem.Constant(s.mesh, 0.0), ufl.SpatialCoordinate(s.mesh)[0]
+
+    def residual(state, m, test):
+        (u, sink), (p, q) = state, test
+        contact = ufl.conditional(x > 0.5, at_right, 1 - at_right) * (u - sink) * (p - q)
+        ends = contact * s.domain.ds("boundary")
+        return (exp(m) * u.dx(0) * p.dx(0) - p + sink * q) * dx + ends
+
+    observe = dili.PointSensors([0.0, 1.0], component=0)
+    forward = dili.SteadyPDE([s.M, numbers(s.mesh)], s.M, residual, observe=observe)
+    for value, expected in ((0.0, [2, 2.5]), (1.0, [2.5, 2]), (0.5, [2, 2])):
+        at_right.value = value
+        assert forward.solve(0 * s.prior.mean) == pytest.approx(expected)
 
 
 def test_linear_functionals_are_assembled_once(comm, monkeypatch):

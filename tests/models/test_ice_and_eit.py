@@ -34,7 +34,7 @@ def test_eit_matches_a_uniform_disc_with_rows_left_out(comm, folder):
     problem = Model.of("eit", {"data": folder / "few.csv"}).build(comm)
     angles = np.pi / 16 * (np.array([[11, 12], [4, 5], [21, 22]]))
     exact = -np.diff(np.log(np.abs(1 / np.tan(angles / 2)))).ravel()
-    ratios = problem.forward.solve(problem.prior.mean) / exact
+    ratios = problem.forward.solve(problem.unknowns["m"].mean) / exact
     assert_allclose(ratios, 1.5 / (0.8 * np.pi), rtol=0.1)  # about the synthetic tank's water
     assert_allclose(ratios, ratios[0], rtol=0.01)
 
@@ -85,8 +85,7 @@ def test_a_default_run_of_ice_covers_the_truth(comm):
     assert_covers(result, truth, quantities)
 
 
-def map_score(folder, truth, **settings):
-    dili.find_map("eit", settings=settings, out=folder, progress=False)
+def printed_score(folder, truth):
     done = launch([sys.executable, EIT / "score.py", folder, truth, "--labels", folder / "l.npy"])
     assert done.returncode == 0, done.stderr
     assert np.load(folder / "l.npy").shape == (256, 256)
@@ -94,16 +93,31 @@ def map_score(folder, truth, **settings):
 
 
 @pytest.mark.long
-def test_eit_finds_its_synthetic_objects(folder):
-    assert map_score(folder / "run", EIT / "truth.npz") > 0.8
+def test_a_default_run_of_eit_covers_the_truth(folder, monkeypatch):
+    monkeypatch.syspath_prepend(EIT)
+    truth, names = script("eit")["truth"], script("eit", "score.py")
+    x = np.array([names["X"], names["Y"]])
+    m = truth(x[:, np.hypot(*x) < names["RADIUS"]])
+    steps = [(1 + np.tanh((sign * m - 1.2) / 0.4)).mean() / 2 for sign in (-1, 1)]
+    quantities = {"noise_factor": 1.0, "insulating_share": steps[0], "conducting_share": steps[1]}
+    result = dili.sample("eit", seed=SEED, out=folder / "run", progress=False)
+    print(result.summary["seconds"], result.summary["calls"], result.summary["field"])
+    assert_covers(result, truth, quantities)
+    assert printed_score(folder / "run", EIT / "truth.npz") > 0.8
+    drawn = launch(
+        [sys.executable, EIT / "plot.py", folder / "a.png", folder / "run", EIT / "truth.npz"]
+    )
+    assert "given 85% to 95%" in drawn.stdout, drawn.stderr
 
 
 @pytest.mark.long
 def test_eit_finds_the_objects_in_the_real_tank(folder):
     tank = shared("tank")
     files = {"empty": tank / "empty.csv", "currents": tank / "currents.csv"}
-    scores = [
-        map_score(folder / f"{k}", tank / f"truth{k}.npz", data=tank / f"target{k}.csv", **files)
-        for k in range(1, 5)
-    ]
+    scores = []
+    for k in range(1, 5):
+        settings = {"data": tank / f"target{k}.csv", **files}
+        dili.find_map("eit", settings=settings, out=folder / f"{k}", progress=False)
+        scores.append(printed_score(folder / f"{k}", tank / f"truth{k}.npz"))
+    print(scores)
     assert np.mean(scores) > 0.8

@@ -2,6 +2,8 @@
 
 import sys
 
+from mpi4py import MPI
+
 import pytest
 
 from support import launch
@@ -57,3 +59,4 @@ def test_ranks_that_all_fail_end_as_usual():
     done = run("sys.exit(3)", "sys.exit(3)", patience=30)
     assert done.returncode == 3
     assert "abort" not in done.stderr.lower() and "Error" not in done.stderr
+    assert not done.stderr or MPI.get_vendor()[0] == "Open MPI"  # which remarks on the status

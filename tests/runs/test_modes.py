@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import paths
 import pytest
-from toys import bent
+from toys import bent, z_scores
 
 import dili_fem as dili
 from dili_fem.samplers.jumps import Atlas
@@ -49,8 +49,11 @@ def test_the_weights_are_right_at_a_cost_that_does_not_grow():
     ids=["coarse", "another sampler", "a shallow valley"],
 )
 def test_the_weights_are_right_with_other_options(options):
-    summary = dili.sample(paths.folded, **options, **QUIET).summary
-    assert_right(summary, 16, options.get("settings", {}).get("sharpness", 0.01))
+    result = dili.sample(paths.folded, **options, **QUIET)
+    sharpness = options.get("settings", {}).get("sharpness", 0.01)
+    assert_right(result.summary, 16, sharpness)
+    above = 1.0 * (result.data.posterior["first"].values[..., None] > 0)
+    assert abs(z_scores(above, paths.folded_answers(16, sharpness)[0]).item()) < 4
 
 
 def test_chains_that_do_not_cross_have_not_converged(monkeypatch):

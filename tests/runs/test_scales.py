@@ -86,9 +86,14 @@ def test_a_trajectory_with_scales_keeps_its_energy_to_second_order():
     assert abs(fine) < abs(rough) / 8
 
 
-@pytest.mark.parametrize(("n", "warns"), [(16, True), (128, False)])
-def test_a_coarse_model_that_hides_the_tails_is_named(n, warns):
-    run = dili.sample(linear.build, settings={"n": n}, coarse={"n": n // 2}, **SHORT)
+@pytest.mark.parametrize(
+    ("n", "unknown", "warns"),
+    [(16, "m_length noise_sd", True), (128, "m_length noise_sd", False), (16, "m_mean", False)],
+)
+def test_a_coarse_model_that_hides_the_tails_is_named(n, unknown, warns):
+    run = dili.sample(
+        linear.build, settings={"n": n, "unknown": unknown}, coarse={"n": n // 2}, **SHORT
+    )
     assert any("too narrow" in text for text in run.summary["warnings"]) == warns
 
 

@@ -1,6 +1,7 @@
 """Measures and boundary conditions by name."""
 
 import basix.ufl
+import dolfinx
 import meshio
 import numpy as np
 import pytest
@@ -14,11 +15,14 @@ from dili_fem.fem.forms import compiled
 from dili_fem.fem.meshes.domain import Domain
 from dili_fem.fem.meshes.read import read_mesh
 from dili_fem.fem.versions import cell_nodes
+from dili_fem.preflight import release
 from support import ROOT
+
+OLD = release(dolfinx.__version__) < (0, 10)  # its entity maps are arrays, and its forms pickier
 
 
 def total(domain, form):
-    return domain.mesh.comm.allreduce(fem.assemble_scalar(compiled(form)))
+    return domain.mesh.comm.allreduce(fem.assemble_scalar((compiled if OLD else fem.form)(form)))
 
 
 def imposed(V, bc):
@@ -54,7 +58,8 @@ def check_measures(comm, folder):
     assert ((imposed(V, domain.dirichlet(V, "fault", 1)) == 1) == np.isclose(x, 2 * y)).all()
 
     for name, dim, size in (("boundary", None, 5), ("fault", 1, 5**0.5), (2, 2, 3)):
-        part, _ = domain.submesh(name, dim)
+        part, entity_map = domain.submesh(name, dim)
+        assert OLD or entity_map.dim == part.topology.dim
         assert part is domain.submesh(name, dim)[0]
         owned = part.topology.index_map(part.topology.dim).size_local
         corners = part.geometry.x[cell_nodes(part.geometry)[:owned]]
