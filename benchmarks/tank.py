@@ -20,7 +20,8 @@ weights = generator.standard_normal(len(problem.likelihood.values))
 V = forward.parameter.function_space
 m, u, p = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
 m.x.array[:] = level_set
-conductivity = ufl.exp(1.5 * (ufl.tanh((m - 1.2) / 0.4) + ufl.tanh((m + 1.2) / 0.4)))
+rising, offset = ufl.exp(5 * m), np.exp(6.0)
+conductivity = ufl.exp(3 * (1 / (1 + offset / rising) - 1 / (1 + offset * rising)))
 form = conductivity * ufl.inner(ufl.grad(u), ufl.grad(p)) * ufl.dx(degree=1) + u * p * ufl.ds
 loops = {
     "ours": lambda: (forward.solve(level_set), forward.adjoint(weights)),

@@ -14,7 +14,7 @@ import numpy as np
 import tank
 from basix.ufl import real_element
 from dolfinx.fem import Constant, Function, functionspace
-from ufl import Form, dot, dx, exp, grad, inner, tanh
+from ufl import Form, dot, dx, exp, grad, inner
 
 import dili_fem as dili
 
@@ -25,7 +25,8 @@ CONTACT = 1e-5  # an electrode's impedance, as the depth of water that has the s
 
 def steps(m: Any) -> tuple[Any, Any]:
     """From 0 in water to 1 in an insulator, and in a conductor."""
-    return (1 - tanh((m + LEVEL) / BLUR)) / 2, (1 + tanh((m - LEVEL) / BLUR)) / 2
+    rising, offset = exp(2 * m / BLUR), np.exp(2 * LEVEL / BLUR)  # as tanh's, but far quicker
+    return 1 / (1 + offset * rising), 1 / (1 + offset / rising)
 
 
 def build(
