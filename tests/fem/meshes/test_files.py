@@ -166,7 +166,7 @@ def test_second_order_cells_and_facets_in_one_xdmf_grid(comm, tmp_path):
     cells = [("vertex", [[0]]), ("line3", [[0, 1, 3]]), ("triangle6", [range(6)])]
     path = write(tmp_path / "a.xdmf", points, cells, [[1], [2], [3]], "xdmf")
     x, y, _ = facets_of(read_mesh(comm, path, refine=1), 2).reshape(-1, 3).T
-    assert set(x) == {0, 0.25, 0.5, 0.75, 1}
+    assert set(x.round(12)) == {0, 0.25, 0.5, 0.75, 1}  # DOLFINx 0.9 leaves round-off
     assert y == pytest.approx(x * (x - 1))
 
 
