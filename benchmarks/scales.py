@@ -24,8 +24,8 @@ def scales(scratch: Path) -> Iterator[str]:
         yield verdict(f"{what}, {unknown:.1f} calls over {known:.1f}", unknown / known, most=1.5)
 
     slowest = []
-    for n in (20, 80):
-        flags = ("--set", f"n={n}", "--draws", 500)
+    for n, draws in ((20, 1000), (80, 500)):
+        flags = ("--set", f"n={n}", "--draws", draws)
         summary = dili("run", HERE / "unknown_elliptic.py", *flags, out=scratch)
         rows = {name: summary["quantities"][name] for name in ("noise_factor", "m_sd", "m_length")}
         calls = {name: _calls(summary, row["ess"]) for name, row in rows.items()}

@@ -2,7 +2,7 @@
 
 Their values are the last entries of the parameter. A mean is linear in a white coordinate of its
 own, like any other unknown. The rest are *held*: the whitened posterior is that given their values,
-and only the moves of `samplers/scales.py` change them.
+and only `samplers/scales.py` and `samplers/joint.py` change them.
 """
 
 from collections import Counter

@@ -21,7 +21,7 @@ BANDS = [0.0, 0.7, 0.85, 0.95, 0.99, 1.0]
 
 def picture(chances: np.ndarray, truths: np.ndarray) -> Figure:
     """A column for each run."""
-    figure = Figure(figsize=(2.1 * len(truths) + 1.2, 6.3), layout="constrained")
+    figure = Figure(figsize=(2.1 * len(truths) + 1.2, 6.6), layout="compressed")
     panels = figure.subplots(3, len(truths), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
     for column, chance, truth in zip(panels.T, chances, truths, strict=True):
         found = chance.argmax(axis=0)
