@@ -122,8 +122,8 @@ def converged(n: str, coarse: str, out: str) -> dict[str, Any]:
     return found | {"peaks": peaks, "call": (time.perf_counter() - began) / 10}
 
 
-def checkpoints(n: str, chains: str, out: str) -> dict[str, Any]:
-    """The bytes that a later checkpoint of a short run writes, and all that it holds."""
+def checkpoints(n: str, chains: str, warmup: str) -> dict[str, Any]:
+    """The bytes that a checkpoint writes after one draw, and all that the one before it holds."""
     write, seen, sizes = checkpoint.write, set(), []
 
     def measured(path: Path, *rest: Any) -> None:
@@ -132,12 +132,10 @@ def checkpoints(n: str, chains: str, out: str) -> dict[str, Any]:
         sizes.append([sum(files[f] for f in files.keys() - seen), sum(files.values())])
         seen.update(files.keys() - {path})
 
-    options = {"chains": int(chains), "warmup": 6, "draws": 1, "starts": 0, "overwrite": True}
-    dili.sample("elliptic", settings={"n": n}, out=out, **options)
-    seen.update(Path(out).glob(f"{PARTS}/*"))
     checkpoint.write = measured
-    dili.resume(out, draws=3)
-    return {"written": sizes[-1][0], "whole": sizes[-1][1]}
+    options = {"chains": int(chains), "warmup": int(warmup), "draws": 2, "starts": 0}
+    dili.sample("elliptic", settings={"n": n}, checkpoint_seconds=0, **options)
+    return {"written": sizes[-1][0], "whole": sizes[-2][1]}
 
 
 def growth() -> dict[str, Any]:

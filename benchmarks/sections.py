@@ -104,9 +104,9 @@ def memory(_: Path) -> Iterator[str]:
         yield verdict("bytes a step beyond the traces", beyond / 90_000, most=100)
 
 
-def checkpoints(scratch: Path) -> Iterator[str]:
+def checkpoints(_: Path) -> Iterator[str]:
     """what a checkpoint during sampling writes, over the first one, `elliptic` at n = 512"""
-    for chains in (1, 4):
-        found = measure("checkpoints", 512, chains, scratch / "run")
+    for chains, warmup in ((1, 22), (4, 6)):
+        found = measure("checkpoints", 512, chains, warmup)
         what = f"{chains} chain(s), {found['written'] / 1e6:.0f} of {found['whole'] / 1e6:.0f} MB"
         yield verdict(what, found["written"] / found["whole"], most=0.1)
