@@ -11,10 +11,10 @@ from dili_fem.storage.folder import FORMAT
 from support import ROOT, read_summary
 
 
-@pytest.mark.parametrize("number", range(1, FORMAT + 1))
-def test_a_stored_folder_opens_and_resumes(tmp_path, number):
-    """They were written on DOLFINx 0.11 with MPICH, so any other stack resumes another's run."""
-    folder = shutil.copytree(ROOT / f"tests/runs/format{number}", tmp_path / "run")
+@pytest.mark.parametrize("name", [*(f"format{k + 1}" for k in range(FORMAT)), "debian"])
+def test_a_stored_folder_opens_and_resumes(tmp_path, name):
+    """The last is from DOLFINx 0.9 with Open MPI, and the others from 0.11 with MPICH."""
+    folder = shutil.copytree(ROOT / "tests/runs" / name, tmp_path / "run")
     stored, result = read_summary(folder), dili.load(folder)
     before, now = (summary["quantities"]["misfit"] for summary in (stored, result.summary))
     for key in ("mean", "sd", "r_hat"):
