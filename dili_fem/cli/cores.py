@@ -34,7 +34,8 @@ _LOCAL = {
     "MPICH": (("mpiexec.mpich", "mpiexec"), "-launcher fork -hosts localhost"),
     "Open MPI": (
         ("mpiexec.openmpi", "mpiexec"),
-        "--host localhost:{ranks} --oversubscribe --bind-to none --allow-run-as-root",
+        "--host localhost:{ranks} --oversubscribe --bind-to none --allow-run-as-root "
+        "--mca btl ^tcp",  # which complains in a container with no network
     ),
 }
 
