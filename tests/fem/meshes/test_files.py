@@ -15,6 +15,7 @@ from dolfinx.mesh import (
     create_box,
     create_interval,
     create_rectangle,
+    entities_to_geometry,
     meshtags,
 )
 
@@ -22,7 +23,6 @@ from dili_fem.errors import InputError
 from dili_fem.fem.meshes import refinement
 from dili_fem.fem.meshes.domain import Domain
 from dili_fem.fem.meshes.read import read_mesh
-from dili_fem.fem.versions import corner_nodes
 from support import ROOT, shared
 
 # The unit square, as four triangles about its centre. No cell uses the first point.
@@ -71,7 +71,9 @@ def owned_corners(domain, dim, entities=None):
     mesh = domain.mesh
     owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     owned = owned if entities is None else np.intersect1d(owned, entities).astype(np.int32)
-    return np.concatenate(mesh.comm.allgather(mesh.geometry.x[corner_nodes(mesh, dim, owned)]))
+    padded = np.append(owned, np.int32(0))  # DOLFINx 0.9 takes no empty list
+    nodes = entities_to_geometry(mesh, dim, padded if mesh.geometry.x.size else owned)[: len(owned)]
+    return np.concatenate(mesh.comm.allgather(mesh.geometry.x[nodes]))
 
 
 def cells_of(domain):
@@ -166,7 +168,7 @@ def test_second_order_cells_and_facets_in_one_xdmf_grid(comm, tmp_path):
     cells = [("vertex", [[0]]), ("line3", [[0, 1, 3]]), ("triangle6", [range(6)])]
     path = write(tmp_path / "a.xdmf", points, cells, [[1], [2], [3]], "xdmf")
     x, y, _ = facets_of(read_mesh(comm, path, refine=1), 2).reshape(-1, 3).T
-    assert set(x.round(12)) == {0, 0.25, 0.5, 0.75, 1}  # DOLFINx 0.9 leaves round-off
+    assert set(x) == {0, 0.25, 0.5, 0.75, 1}
     assert y == pytest.approx(x * (x - 1))
 
 
